@@ -1,0 +1,11 @@
+"""Discretised PDEs as Gymnasium environments. Importing this registers their ids."""
+
+from tsa_gym.derivatives import Jacobians
+from tsa_gym.env import ControlEnv
+from tsa_gym.grid import Grid
+from tsa_gym.problem import Problem
+from tsa_gym.registration import register_all as _register_all
+
+__all__ = ["ControlEnv", "Grid", "Jacobians", "Problem"]
+
+_register_all()

@@ -1,0 +1,98 @@
+"""The Gymnasium environment that runs any `Problem`."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from tsa_gym import checks
+from tsa_gym.actions import ActionMap
+from tsa_gym.arrays import Array
+from tsa_gym.plant import Plant
+from tsa_gym.problem import Problem
+
+
+class EpisodeEndedError(gym.error.ResetNeeded, RuntimeError):
+    """`step` was called outside an episode."""
+
+
+class ControlEnv(gym.Env[Array, Any]):
+    """A finite-horizon control problem as an environment.
+
+    | | |
+    |---|---|
+    | Observation | float32: the state, then n/N, the elapsed fraction of the horizon |
+    | Action | a Box [−1, 1]^m, mapped onto the bounds and clipped; Discrete for a finite set |
+    | Reward | minus the step's discounted cost; the last includes the terminal cost |
+    | End | `terminated` at the horizon, or when the state diverges, at a large finite charge |
+    | info | `state`, `time`, any `violation`; `step` adds `control`, `cost`, `diverged` |
+
+    | Argument | Meaning |
+    |---|---|
+    | `normalize_actions` | False takes actions in physical units |
+    | `action_levels` | allow only this many evenly spaced values per input |
+    | `initial_spread` | size of a random change to the initial state |
+    | `process_noise` | each step adds a disturbance of this size times √dt |
+    | `sensor_noise` | size of the error in each observation |
+    | `render_mode` | `"rgb_array"` or `"human"` |
+
+    Noise is a Gaussian mix of the grid's smooth modes, or independent per entry without a grid.
+    `reset(options={"state": y, "step": n})` starts anywhere.
+    """
+
+    metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 10}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        normalize_actions: bool = True,
+        action_levels: int | None = None,
+        initial_spread: float = 0.0,
+        process_noise: float = 0.0,
+        sensor_noise: float = 0.0,
+        render_mode: str | None = None,
+    ) -> None:
+        self.plant = Plant(problem, initial_spread, process_noise, sensor_noise)
+        self.problem = problem
+        self.action_map = ActionMap(problem, normalize_actions, action_levels)
+        self.action_space = self.action_map.space
+        self.observation_space = self.plant.observation_space
+        if render_mode is not None:
+            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.state = problem.initial_state.copy()
+        self.step_index = 0
+        self._running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        states, n = self.plant.start([self.np_random], options)
+        info = self._describe(states, n)
+        self.state, self.step_index, self._running = states[0], n, True
+        self._limits = self.plant.state_limits(states)
+        return self._observe(), info
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise EpisodeEndedError("The episode has ended, or has not begun. Call reset() first.")
+        controls = self.action_map.controls(action)
+        n = self.step_index
+        moved = self.plant.step(self.state[None], controls, n, self._limits, [self.np_random])
+        cost, diverged = float(moved.costs[0]), bool(moved.diverged[0])
+        info = self._describe(moved.states, n + 1)
+        info.update(control=controls[0], cost=cost, diverged=diverged)
+        self.state, self.step_index = moved.states[0], n + 1
+        self._running = not diverged and n + 1 < self.problem.n_steps
+        return self._observe(), -cost, not self._running, False, info
+
+    def _observe(self) -> Array:
+        return self.plant.observe(self.state[None], self.step_index, [self.np_random])[0]
+
+    def _describe(self, states: Array, n: int) -> dict[str, Any]:
+        info = {"state": np.copy(states[0]), "time": n * self.problem.dt}
+        if self.problem.constraint is not None:
+            info["violation"] = float(self.plant.violations(states, n)[0])
+        return info

@@ -1,0 +1,43 @@
+"""Where a discretised field's unknowns lie."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsa_gym import checks
+from tsa_gym.arrays import Array
+from tsa_gym.limits import MAX_UNKNOWNS
+
+_WAVENUMBERS = np.arange(1, 6)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The layout of a state: each field in turn, in C order over `axes`.
+
+    `weight` is a cell's volume, so that the L² norm is sqrt(weight·Σy²). The rows of `modes` are
+    the smooth patterns that noise is drawn from.
+    """
+
+    axes: tuple[Array, ...]
+    weight: float
+    modes: Array
+    fields: tuple[str, ...] = ("y",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one field."""
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def x(self) -> Array:
+        """The coordinates along the first axis."""
+        return self.axes[0]
+
+    @classmethod
+    def interval(cls, points: int, length: float = 1.0, *, right_end: bool = False) -> "Grid":
+        """x = dx, 2·dx, … inside (0, length), or up to its right end; modes sin(kπx/length)/k."""
+        points = checks.count("grid_points", points, most=MAX_UNKNOWNS)
+        dx = length / (points if right_end else points + 1)
+        x = dx * np.arange(1, points + 1)
+        return cls((x,), dx, np.sin(_WAVENUMBERS * np.pi * x / length) / _WAVENUMBERS)

@@ -1,0 +1,1 @@
+"""One file per equation; each has a function of its own name that returns a `Problem`."""

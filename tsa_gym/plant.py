@@ -1,0 +1,143 @@
+"""A problem as environments run it: with noise, charges and divergence, on batches of states."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from tsa_gym import checks
+from tsa_gym.arrays import Array
+from tsa_gym.problem import Problem
+
+Generators = Sequence[np.random.Generator]  # one per row of a batch
+
+_DIVERGED = 1e6  # times the state's scale
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+class Transition(NamedTuple):
+    """One step of a batch."""
+
+    states: Array
+    costs: Array  # discounted to time 0, with the terminal cost or the charge for diverging
+    diverged: Array
+
+
+class Plant:
+    """What `ControlEnv` and its vector form share."""
+
+    def __init__(
+        self, problem: Problem, initial_spread: float, process_noise: float, sensor_noise: float
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a tsa_gym.Problem, got {type(problem).__name__}.")
+        self.problem = problem
+        self.initial_spread = checks.non_negative("initial_spread", initial_spread)
+        self.process_noise = checks.non_negative("process_noise", process_noise)
+        self.sensor_noise = checks.non_negative("sensor_noise", sensor_noise)
+        # Finite bounds, because Gymnasium's checker warns of infinite ones.
+        high = np.append(np.full(problem.state_dim, _FLOAT32_MAX), 1.0).astype(np.float32)
+        self.observation_space = spaces.Box(np.append(-high[:-1], np.float32(0)), high)
+
+    def start(self, rngs: Generators, options: dict[str, Any] | None) -> tuple[Array, int]:
+        """The states and the step that `reset` starts from."""
+        options = options or {}
+        if unknown := set(options) - {"state", "step"}:
+            raise ValueError(f"Unknown reset options {sorted(unknown)}. Use 'state' and 'step'.")
+        n = checks.count("The reset option 'step'", options.get("step", 0), least=0)
+        if n >= self.problem.n_steps:
+            raise ValueError(f"The reset option 'step' must be below {self.problem.n_steps}.")
+        if options.get("state") is None:
+            states = np.tile(self.problem.initial_state, (len(rngs), 1))
+            return self._disturbed(states, self.initial_spread, rngs), n
+        state = checks.vector("The reset option 'state'", options["state"], self.problem.state_dim)
+        return np.tile(state, (len(rngs), 1)), n
+
+    def state_limits(self, starts: Array) -> Array:
+        """For each start, the size of an entry past which its episode has diverged."""
+        noise = self.process_noise * np.sqrt(self.problem.horizon)
+        scale = np.maximum(np.abs(starts).max(axis=1), max(self.problem.state_scale, noise))
+        return np.minimum(_DIVERGED * scale, _FLOAT32_MAX)
+
+    def step(
+        self, states: Array, controls: Array, n: int, limits: Array, rngs: Generators
+    ) -> Transition:
+        """Take step n from every state. A state that diverges stays where it was."""
+        problem = self.problem
+        with np.errstate(all="ignore"):
+            after, costs = problem.advance(states, controls, n)
+            diverged = ~(np.abs(after).max(axis=1) <= limits)
+            if diverged.any():
+                _refuse_unless_overflow("step", after, n, problem.next_states, states, controls, n)
+            after = self._disturbed(after, self.process_noise * np.sqrt(problem.dt), rngs)
+            name = "running_cost"
+            if n + 1 == problem.n_steps and np.isfinite(costs[~diverged]).all():
+                costs = costs + problem.step_discount * problem.final_cost(after)
+                name = "terminal_cost"
+            if not np.isfinite(costs[~diverged]).all():
+                live = states[~diverged], controls[~diverged], after[~diverged]
+                _refuse_unless_overflow(name, costs[~diverged], n, self._all_costs, *live, n)
+                diverged |= ~np.isfinite(costs)
+            costs *= problem.step_discount**n
+            for i in np.flatnonzero(diverged):
+                after[i], costs[i] = states[i], self._divergence_charge(states[i], limits[i], n)
+        return Transition(after, costs, diverged)
+
+    def observe(self, states: Array, steps: int | Array, rngs: Generators) -> Array:
+        """The measured states, each followed by the elapsed fraction of the horizon."""
+        observations = np.empty((len(states), states.shape[1] + 1), dtype=np.float32)
+        measured = self._disturbed(states, self.sensor_noise, rngs)
+        observations[:, :-1] = np.minimum(np.maximum(measured, -_FLOAT32_MAX), _FLOAT32_MAX)
+        observations[:, -1] = steps / self.problem.n_steps
+        return observations
+
+    def violations(self, states: Array, n: int) -> Array:
+        """The largest constraint value of each state, or 0 where it is feasible."""
+        values = self.problem.constraint_values(states, n).max(axis=1, initial=0.0)
+        if not np.isfinite(values).all():
+            raise ValueError(f"constraint returned NaN or infinity at step {n}; it must be finite.")
+        return values
+
+    def _disturbed(self, states: Array, size: float, rngs: Generators) -> Array:
+        if size == 0:
+            return states
+        grid = self.problem.grid
+        draws = states.shape[1] if grid is None else len(grid.modes)
+        noise = size * np.array([rng.standard_normal(draws) for rng in rngs])
+        return states + (noise if grid is None else noise @ grid.modes)
+
+    def _all_costs(self, states: Array, controls: Array, after: Array, n: int) -> Array:
+        return self.problem.step_cost(states, controls, n) + self.problem.final_cost(after)
+
+    def _divergence_charge(self, state: Array, limit: float, n: int) -> float:
+        """Ten times what a whole episode spent at the edge of divergence would cost."""
+        problem = self.problem
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(state)))
+        shapes = np.vstack([np.ones_like(state), np.where(state < 0, -1.0, 1.0), signs])
+        probes = np.vstack([limit * shapes, -limit * shapes, state, problem.initial_state])
+        controls = problem.sample_controls()
+        rows = np.repeat(probes, len(controls), axis=0), np.tile(controls, (len(probes), 1))
+        times = np.linspace(0, problem.n_steps - 1, 5).astype(int)
+        running = np.array([problem.step_cost(*rows, int(k), rows[0]) for k in (n, *times)])
+
+        def largest(values: Array) -> float:
+            return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+        charge = 10 * (problem.n_steps * largest(running) + largest(problem.final_cost(probes)))
+        return min(charge, 1e300) or 1.0
+
+
+def _refuse_unless_overflow(name: str, result: Array, n: int, call: Callable, *args: Any) -> None:
+    """NaN or infinity is divergence if an overflow led to it, else the function's fault."""
+    if np.isfinite(result).all():
+        return
+    try:
+        with np.errstate(over="raise"):
+            call(*args)
+    except (FloatingPointError, OverflowError):
+        return
+    raise ValueError(
+        f"{name} returned NaN or infinity at step {n} for a finite state and control. Make it "
+        "finite there, or narrow control_bounds. The environment has not moved."
+    )

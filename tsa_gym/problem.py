@@ -1,0 +1,177 @@
+"""`Problem`: the one statement of dynamics and cost, and its constructors."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tsa_gym import checks, matrices
+from tsa_gym.arrays import Array, Batched, Matrix
+from tsa_gym.derivatives import quadratic_costs
+from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES
+from tsa_gym.schemes.implicit import implicit_euler
+from tsa_gym.schemes.linear import linear_stepper
+from tsa_gym.schemes.semilinear import semilinear_stepper
+from tsa_gym.stepped import SteppedProblem, admissible_controls
+
+
+class Problem(SteppedProblem):
+    """Minimise J = Σₙ e^(−λtₙ)·dt·L(yₙ, uₙ, tₙ) + e^(−λT)·g(y_N), where y' = step(y, u, t).
+
+    Functions are batched: states are (k, d), controls (k, m), t is a float. Every argument is a
+    keyword and stays readable as an attribute.
+
+    | Argument | Meaning |
+    |---|---|
+    | `step` | (states, controls, t) → next states, (k, d) |
+    | `running_cost` | (states, controls, t) → L, (k,) |
+    | `terminal_cost` | (states) → g, (k,); 0 by default |
+    | `initial_state`, `dt`, `horizon` | y₀, the step, and T, a whole number of steps |
+    | `control_bounds` | (low, high): scalars or (m,) arrays; or else |
+    | `control_set` | (M, m): the only controls allowed |
+    | `discount` | the rate λ |
+    | `constraint` | (states, t) → (k,) or (k, c); y₁ … y_N are feasible where all are ≤ 0 |
+    | `autonomous` | whether no function depends on t |
+    | `jacobians` | a `Jacobians`; without it planners take differences |
+    | `grid` | a `Grid`, for the L² norm, smooth noise and pictures |
+    | `target` | (t) → the state to track, (d,), for pictures |
+    """
+
+    scheme: str | None = None
+    f: Any = None
+    f_adjoint: Any = None
+    A: Matrix = None
+    B: Matrix = None
+    Q: Matrix = None
+    R: Matrix = None
+    Qf: Matrix = None
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        """Whether `linear_quadratic` made this problem."""
+        return self.A is not None and self.f is None
+
+    @classmethod
+    def from_ode(cls, *, f: Batched, scheme: str = "rk4", dt: float, **rest: Any) -> Self:
+        """ẏ = f(y, u, t), stepped by `euler`, `heun`, `rk4` or `implicit_euler`."""
+        dt = checks.positive("dt", dt)
+
+        def slope(states: Array, controls: Array, t: float) -> Array:
+            return checks.returned("f", f(states.copy(), controls.copy(), t), states.shape)
+
+        if (
+            checks.choice("scheme", scheme, [*EXPLICIT_SCHEMES, "implicit_euler"])
+            in EXPLICIT_SCHEMES
+        ):
+            stepper = EXPLICIT_SCHEMES[scheme](slope, dt)
+        else:
+            state = checks.vector("initial_state", rest.get("initial_state"))
+            (_, high), rows = admissible_controls(
+                rest.get("control_bounds"), rest.get("control_set")
+            )
+            with np.errstate(all="ignore"):
+                stepper = implicit_euler(slope, dt, state, high if rows is None else rows[-1])
+        problem = cls(step=stepper, dt=dt, **rest)
+        vars(problem).update(f=f, scheme=scheme)
+        return problem
+
+    @classmethod
+    def linear_quadratic(
+        cls,
+        *,
+        A: Matrix,
+        B: Matrix,
+        Q: Matrix,
+        R: Matrix,
+        Qf: Matrix = 0.0,
+        scheme: str = "implicit_euler",
+        dt: float,
+        **rest: Any,
+    ) -> Self:
+        """ẏ = Ay + Bu with L = yᵀQy + uᵀRu and g = yᵀQf y; dense or sparse.
+
+        A scalar or vector weight is a diagonal. The schemes are `euler`, `implicit_euler`,
+        `crank_nicolson`, `exact`, and `discrete`, which means y' = Ay + Bu.
+        """
+        dt = checks.positive("dt", dt)
+        discount = checks.non_negative("discount", rest.get("discount", 0.0))
+        system = _read_system(A, B, Q, R, Qf)
+        A, B, Q, R, _ = system.values()
+        stepper = linear_stepper(scheme, A, B, Q, R, dt, discount)
+        return cls._with_quadratic_cost(stepper, system, {"scheme": scheme}, dt=dt, **rest)
+
+    @classmethod
+    def semilinear(
+        cls,
+        *,
+        A: Matrix,
+        B: Matrix,
+        f: Callable[[Array], Array],
+        f_adjoint: Callable[[Array, Array], Array] | None = None,
+        Q: Matrix,
+        R: Matrix,
+        Qf: Matrix = 0.0,
+        scheme: str = "semi_implicit",
+        dt: float,
+        **rest: Any,
+    ) -> Self:
+        """ẏ = Ay + f(y) + Bu with `linear_quadratic`'s cost.
+
+        `f_adjoint(states, costates)` is costates·∂f/∂y. `semi_implicit` and `crank_nicolson` take
+        A implicitly and the rest explicitly; `euler`, `heun` and `rk4` are explicit.
+        """
+        dt = checks.positive("dt", dt)
+        system = _read_system(A, B, Q, R, Qf)
+
+        def reaction(states: Array) -> Array:
+            return checks.returned("f", f(states.copy()), states.shape)
+
+        def reaction_adjoint(states: Array, costates: Array) -> Array:
+            assert f_adjoint is not None
+            product = f_adjoint(states.copy(), costates.copy())
+            return checks.returned("f_adjoint", product, states.shape)
+
+        stepper = semilinear_stepper(
+            scheme, system["A"], system["B"], reaction, reaction_adjoint if f_adjoint else None, dt
+        )
+        parts = {"scheme": scheme, "f": f, "f_adjoint": f_adjoint}
+        return cls._with_quadratic_cost(stepper, system, parts, dt=dt, **rest)
+
+    @classmethod
+    def _with_quadratic_cost(
+        cls,
+        stepper: Any,
+        system: dict[str, Matrix],
+        parts: dict[str, Any],
+        *,
+        initial_state: ArrayLike,
+        control_bounds: Any = None,
+        control_set: ArrayLike | None = None,
+        **rest: Any,
+    ) -> Self:
+        size, inputs = system["B"].shape
+        rest.setdefault("autonomous", rest.get("constraint") is None)
+        bounds, rows = admissible_controls(control_bounds, control_set, inputs)
+        problem = cls(
+            step=stepper,
+            **quadratic_costs(system["Q"], system["R"], system["Qf"], stepper.adjoint),
+            initial_state=checks.vector("initial_state", initial_state, size),
+            control_bounds=bounds if rows is None else None,
+            control_set=rows,
+            **rest,
+        )
+        vars(problem).update(system, **parts)
+        return problem
+
+
+def _read_system(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, Qf: Matrix) -> dict[str, Matrix]:
+    A = matrices.square_matrix("A", A)
+    B = matrices.input_matrix(B, A.shape[0])
+    return {
+        "A": A,
+        "B": B,
+        "Q": matrices.weight_matrix("Q", Q, len(B)),
+        "R": matrices.dense(matrices.weight_matrix("R", R, B.shape[1])),
+        "Qf": matrices.weight_matrix("Qf", 0.0 if Qf is None else Qf, len(B)),
+    }

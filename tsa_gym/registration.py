@@ -1,0 +1,55 @@
+"""The environment ids, and how keywords are split between an equation and `ControlEnv`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+from tsa_gym.env import ControlEnv
+from tsa_gym.problem import Problem
+
+# Each is the function of that name in the file of that name in `tsa_gym.pdes`.
+EQUATIONS = {
+    "tsa_gym/Heat-v0": "heat",
+    "tsa_gym/Advection-v0": "advection",
+    "tsa_gym/AllenCahn-v0": "allen_cahn",
+}
+
+
+def equation_function(equation: str) -> Callable[..., Problem]:
+    """The function that builds an equation's problem."""
+    return load_env_creator(f"tsa_gym.pdes.{equation}:{equation}")  # type: ignore[return-value]
+
+
+def keywords(function: Callable) -> dict[str, Any]:
+    """A function's keyword-only arguments and their defaults."""
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def build_problem(equation: str, settings: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    """The equation's problem, and the settings that are left for the environment."""
+    build = equation_function(equation)
+    own, common = keywords(build), keywords(ControlEnv)
+    if unknown := sorted(set(settings) - set(own) - set(common)):
+        raise TypeError(
+            f"The {equation} environment has no keyword {', '.join(unknown)}. "
+            f"It takes: {', '.join([*own, *common])}."
+        )
+    problem = build(**{name: value for name, value in settings.items() if name in own})
+    return problem, {name: value for name, value in settings.items() if name not in own}
+
+
+def make_env(equation: str, **settings: Any) -> ControlEnv:
+    """The entry point of every registered id."""
+    problem, rest = build_problem(equation, settings)
+    return ControlEnv(problem, **rest)
+
+
+def register_all() -> None:
+    """Add the ids to Gymnasium's registry."""
+    for env_id, equation in EQUATIONS.items():
+        if env_id not in gym.registry:
+            gym.register(env_id, f"{__name__}:make_env", kwargs={"equation": equation})

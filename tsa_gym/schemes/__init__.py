@@ -1,0 +1,1 @@
+"""Time-stepping schemes: each turns an equation and a dt into a `Stepper`."""

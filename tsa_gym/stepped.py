@@ -1,0 +1,231 @@
+"""A problem in discrete time, and the guarded calls through which all code evaluates it."""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tsa_gym import checks
+from tsa_gym.arrays import Array, Batched, Gradients
+from tsa_gym.derivatives import Jacobians
+from tsa_gym.grid import Grid
+from tsa_gym.limits import MAX_UNKNOWNS
+from tsa_gym.schemes.stepper import Stepper
+
+_pickling = threading.local()
+
+
+def admissible_controls(
+    control_bounds: Any, control_set: Any, inputs: int | None = None
+) -> tuple[tuple[Array, Array], Array | None]:
+    """The bounds and, if there is one, the finite set, whose bounds are its extremes."""
+    if (control_bounds is None) == (control_set is None):
+        raise ValueError("Give either control_bounds=(low, high) or control_set, and not both.")
+    if control_set is None:
+        return checks.bounds(control_bounds, inputs), None
+    rows = checks.control_rows("control_set", control_set, inputs)
+    return (rows.min(axis=0), rows.max(axis=0)), rows
+
+
+class SteppedProblem:
+    """What `Problem` is built on; see it for the arguments.
+
+    The methods take the step index n. They hand the user's functions copies and check the shapes
+    that come back. NaN and infinity pass through, since a planner just drops such a branch.
+    """
+
+    def __init__(
+        self,
+        *,
+        step: Batched | Stepper,
+        running_cost: Batched,
+        terminal_cost: Callable[[Array], Array] | None = None,
+        initial_state: ArrayLike,
+        dt: float,
+        horizon: float,
+        control_bounds: tuple[ArrayLike, ArrayLike] | None = None,
+        control_set: ArrayLike | None = None,
+        discount: float = 0.0,
+        constraint: Callable[[Array, float], Array] | None = None,
+        autonomous: bool = False,
+        jacobians: Jacobians | None = None,
+        grid: Grid | None = None,
+        target: Callable[[float], Array] | None = None,
+    ) -> None:
+        self._stepper = step if isinstance(step, Stepper) else Stepper(step)
+        self.step = self._stepper.step
+        self.order = self._stepper.order
+        self.running_cost = running_cost
+        self.terminal_cost = _no_terminal_cost if terminal_cost is None else terminal_cost
+        self.initial_state = checks.vector("initial_state", initial_state)
+        self.state_dim = checks.count(
+            "The state's size", self.initial_state.size, most=MAX_UNKNOWNS
+        )
+        self.dt = checks.positive("dt", dt)
+        self.horizon = checks.positive("horizon", horizon)
+        self.n_steps = checks.step_count(self.dt, self.horizon)
+        self.control_bounds, self.control_set = admissible_controls(control_bounds, control_set)
+        self.control_dim = len(self.control_bounds[0])
+        self.discount = checks.non_negative("discount", discount)
+        self.step_discount = math.exp(-self.discount * self.dt)
+        self.constraint = constraint
+        self.autonomous = bool(autonomous)
+        self.jacobians = jacobians
+        self.grid = grid
+        self.target = target
+        with np.errstate(all="ignore"):
+            self._try_functions()
+
+    def next_states(self, states: Array, controls: Array, n: int) -> Array:
+        """The states after step n."""
+        moved = self.step(states.copy(), controls.copy(), n * self.dt)
+        return checks.returned("step", moved, states.shape)
+
+    def step_cost(
+        self, states: Array, controls: Array, n: int, after: Array | None = None
+    ) -> Array:
+        """What step n costs, discounted to its own start. `after` saves stepping again."""
+        rule = self._stepper.quadrature
+        if not isinstance(rule, str):
+            joined = np.hstack([states, controls])
+            return np.einsum("ij,ij->i", joined @ rule, joined)
+        rate = self._rate(states, controls, n)
+        if rule == "left":
+            return self.dt * rate
+        after = self.next_states(states, controls, n) if after is None else after
+        return self.dt / 2 * (rate + self.step_discount * self._rate(after, controls, n + 1))
+
+    def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
+        """`next_states` and `step_cost` together."""
+        after = self.next_states(states, controls, n)
+        return after, self.step_cost(states, controls, n, after)
+
+    def final_cost(self, states: Array) -> Array:
+        """g, undiscounted."""
+        return checks.returned("terminal_cost", self.terminal_cost(states.copy()), states.shape[:1])
+
+    def constraint_values(self, states: Array, n: int) -> Array:
+        """The constraints at step n, (k, c); no columns if there is none."""
+        if self.constraint is None:
+            return np.zeros((len(states), 0))
+        values = np.asarray(self.constraint(states.copy(), n * self.dt))
+        shape = (len(states), *values.shape[1:2])
+        return checks.returned("constraint", values, shape).reshape(len(states), -1)
+
+    def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients:
+        """The gradients of step_cost + costates·next_states. Needs `jacobians`."""
+        assert self.jacobians is not None
+        rule = self._stepper.quadrature
+        if not isinstance(rule, str):
+            joined = 2 * np.hstack([states, controls]) @ rule
+            dy, du = joined[:, : self.state_dim], joined[:, self.state_dim :]
+        elif rule == "left":
+            dy, du = self._rate_gradients(states, controls, n, self.dt)
+        else:
+            dy, du = self._rate_gradients(states, controls, n, self.dt / 2)
+            after = self.next_states(states, controls, n)
+            late = self._rate_gradients(after, controls, n + 1, self.step_discount * self.dt / 2)
+            costates, du = costates + late[0], du + late[1]
+        moved = self.jacobians.step(states.copy(), controls.copy(), n * self.dt, costates.copy())
+        by_state, by_control = _checked_pair("jacobians.step", moved, states, controls)
+        return dy + by_state, du + by_control
+
+    def final_gradient(self, states: Array) -> Array:
+        """∂g/∂y. Needs `jacobians`."""
+        assert self.jacobians is not None
+        if self.jacobians.terminal_cost is None:
+            return np.zeros_like(states)
+        gradient = self.jacobians.terminal_cost(states.copy())
+        return checks.returned("jacobians.terminal_cost", gradient, states.shape)
+
+    def sample_controls(self) -> Array:
+        """A few admissible controls, extremes included."""
+        if self.control_set is not None:
+            return self.control_set[np.linspace(0, len(self.control_set) - 1, 5).astype(int)]
+        low, high = self.control_bounds
+        return np.linspace(low, high, 5)
+
+    @cached_property
+    def state_scale(self) -> float:
+        """A typical size of the state's entries: the start's, or what the controls can add."""
+        controls = self.sample_controls()
+        with np.errstate(all="ignore"):
+            after = self.next_states(np.tile(self.initial_state, (len(controls), 1)), controls, 0)
+            moves = np.abs(after - self.initial_state).max(axis=1)
+        # The median, so that a control that blows the state up does not set the scale.
+        reach = self.n_steps * np.median(moves[np.isfinite(moves)])
+        return float(max(np.abs(self.initial_state).max(), reach)) or 1.0
+
+    def _rate(self, states: Array, controls: Array, n: int) -> Array:
+        rate = self.running_cost(states.copy(), controls.copy(), n * self.dt)
+        return checks.returned("running_cost", rate, states.shape[:1])
+
+    def _rate_gradients(self, states: Array, controls: Array, n: int, weight: float) -> Gradients:
+        assert self.jacobians is not None
+        pair = self.jacobians.running_cost(states.copy(), controls.copy(), n * self.dt)
+        dy, du = _checked_pair("jacobians.running_cost", pair, states, controls)
+        return weight * dy, weight * du
+
+    def _try_functions(self) -> None:
+        """Call each function at the start, so that a mistake shows where the problem is made."""
+        for name in ("step", "running_cost", "terminal_cost", "constraint", "target"):
+            function = getattr(self, name)
+            if not callable(function) and (
+                function is not None or name in ("step", "running_cost")
+            ):
+                raise ValueError(f"{name} must be a function, got {function!r:.60}.")
+        controls = self.sample_controls()
+        if len(controls) == self.state_dim:  # or a transposed result would pass
+            controls = np.vstack([controls, controls[:1]])
+        states = np.tile(self.initial_state, (len(controls), 1))
+        results = {
+            "step": self.next_states(states, controls, 0),
+            "running_cost": self._rate(states, controls, 0),
+            "terminal_cost": self.final_cost(states),
+            "constraint": self.constraint_values(states, 0),
+        }
+        if self.jacobians is not None:
+            if self.jacobians.terminal_cost is None and self.terminal_cost is not _no_terminal_cost:
+                raise ValueError("The problem has a terminal_cost, so jacobians needs one too.")
+            gradients = self.pull_back(states, controls, 0, states)
+            results["jacobians"] = np.hstack([*gradients, self.final_gradient(states)])
+        for name, values in results.items():
+            if not np.isfinite(values.reshape(len(states), -1)).all(axis=1).any():
+                raise ValueError(
+                    f"{name} returned NaN or infinity at the initial state for every control "
+                    "tried. It must be finite there: check the function, and dt."
+                )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # nothing changes a problem once it is made
+
+    def __getstate__(self) -> bytes | dict[str, Any]:
+        # cloudpickle carries the lambdas and closures that pickle refuses. One of them may refer
+        # back to this problem, which then has to be pickled plainly, or it would never end.
+        if getattr(_pickling, "active", False):
+            return vars(self)
+        _pickling.active = True
+        try:
+            return cloudpickle.dumps(vars(self))
+        finally:
+            _pickling.active = False
+
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
+
+
+def _no_terminal_cost(states: Array) -> Array:
+    return np.zeros(len(states))
+
+
+def _checked_pair(name: str, pair: Any, states: Array, controls: Array) -> Gradients:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"{name} must return a pair: by the states, and by the controls.")
+    return checks.returned(name, pair[0], states.shape), checks.returned(
+        name, pair[1], controls.shape
+    )
