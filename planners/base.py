@@ -1,0 +1,79 @@
+"""The interface that every planner has."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from planners.wrappers import unwrap
+from tsa_gym import checks
+from tsa_gym.arrays import Array
+
+
+class Planner(ABC):
+    """A policy for rollout loops and for stable-baselines3's tools."""
+
+    @abstractmethod
+    def act(self, obs: Any) -> Any:
+        """An action inside the action space; a batch of observations gives a batch of actions."""
+
+    def predict(
+        self,
+        obs: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, None]:
+        """`act`, in stable-baselines3's protocol."""
+        return self.act(obs), None
+
+    def reset(self) -> None:  # noqa: B027
+        """Forget what was planned. Loops that never call this still work."""
+
+
+class ModelPlanner(Planner):
+    """A planner that reads the environment's `Problem`. Subclasses choose physical controls."""
+
+    def __init__(self, env: Any) -> None:
+        base, self._outer_actions = unwrap(env)
+        self.problem = base.problem
+        self.action_map = base.action_map
+
+    @abstractmethod
+    def _control(self, state: Array, n: int, row: int) -> Array:
+        """The (m,) control at step n. `row` is the place in a batch, for keeping warm starts."""
+
+    def act(self, obs: Any) -> Any:
+        states, steps, single = self._read(obs)
+        # Rollout loops and vector environments pass the final observation too; any action will do.
+        steps = np.minimum(steps, self.problem.n_steps - 1)
+        controls = np.empty((len(states), self.problem.control_dim))
+        for row, state in enumerate(states):
+            controls[row] = self._control(state, int(steps[row]), row)
+        if not np.isfinite(controls).all():
+            raise ValueError(
+                "The model overflows at this observation, so there is no action to give. "
+                "Check that the observation is in the problem's units."
+            )
+        actions = self._outer_actions(self.action_map.actions(controls))
+        return actions[0] if single else actions
+
+    def _read(self, obs: Any) -> tuple[Array, Array, bool]:
+        """The states and step indices in `obs`, and whether it is a single observation."""
+        values = checks.finite_array("observation", obs)
+        size = self.problem.state_dim + 1
+        if values.ndim not in (1, 2) or values.shape[-1] != size:
+            raise ValueError(
+                f"observation has shape {values.shape}; it must be ({size},) or (k, {size}): "
+                "the state, then the elapsed fraction of the horizon."
+            )
+        rows = values.reshape(-1, size)
+        clock = rows[:, -1]
+        if (np.abs(clock - 0.5) > 0.5 + 1e-6).any():
+            raise ValueError(
+                "An observation's last entry is the elapsed fraction of the horizon and must lie "
+                f"in [0, 1], got {clock[np.abs(clock - 0.5).argmax()]:g}. "
+                "Pass observations as the environment gave them, not normalised."
+            )
+        steps = np.rint(np.clip(clock, 0, 1) * self.problem.n_steps).astype(np.int64)
+        return rows[:, :-1], steps, values.ndim == 1

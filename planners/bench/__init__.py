@@ -1,0 +1,1 @@
+"""Rollouts, comparisons, reports and the `tsa-gym` command."""

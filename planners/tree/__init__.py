@@ -1,0 +1,1 @@
+"""The tree algorithms: arrays in, arrays out, no Gymnasium."""
