@@ -1,0 +1,100 @@
+"""Model predictive path integral control."""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from planners.baselines.replanning import Replanner
+from planners.baselines.rounding import Rounding
+from tsa_gym import checks
+from tsa_gym.arrays import Array
+
+_FIRST_PLAN_EFFORT = 10  # an episode's first plan takes this many times the iterations
+_EFFECTIVE_SHARE = 0.1  # of the samples, which sets the temperature
+_SPREADS = (0.005, 0.5)  # the least and the greatest noise, as shares of the control range
+
+
+class MPPIPlanner(Replanner[Array]):
+    """Samples control sequences around its plan and averages them with weights e^(−cost/T).
+
+    It needs no derivative and no scale: the noise is a shrinking share of the control range,
+    and T is set so that a tenth of the samples count. It acts on the best sequence seen.
+
+    | Argument | Meaning |
+    |---|---|
+    | `seed` | the same seed and observations give the same actions |
+    | `samples` | sequences per iteration |
+    | `iterations` | per step; the first step takes ten times as many |
+    """
+
+    def __init__(self, env: Any, seed: int = 0, *, samples: int = 256, iterations: int = 4) -> None:
+        super().__init__(env)
+        self.seed = checks.count("seed", seed, least=0)
+        self.samples = checks.count("samples", samples, least=8, most=1_000_000)
+        self.iterations = checks.count("iterations", iterations)
+        allowed = self.action_map.control_set
+        self._rounding = None if allowed is None else Rounding(allowed)
+
+    def _replan(self, state: Array, n: int, memory: Array | None) -> tuple[Array, Array]:
+        low, high = self.problem.control_bounds
+        steps, rng = self.problem.n_steps - n, np.random.default_rng([self.seed, n])
+        best = np.tile(np.clip(0.0, low, high), (steps, 1)) if memory is None else memory[-steps:]
+        mean = best
+        least, greatest = _SPREADS
+        if memory is None:
+            spreads = np.geomspace(greatest, 4 * least, _FIRST_PLAN_EFFORT * self.iterations)
+        else:
+            spreads = np.geomspace(greatest / 8, least, self.iterations)
+        if self._rounding is not None:  # small noise would be rounded away
+            spreads = np.maximum(spreads, greatest / 2)
+        for spread in spreads:
+            noise = spread * (high - low) * _smooth_noise(rng, self.samples // 2 - 1, mean.shape)
+            trials = np.clip(np.concatenate([[best, mean], mean + noise, mean - noise]), low, high)
+            if self._rounding is not None:
+                trials = self._rounding.nearest(trials)
+            scores = self._score(state, n, trials)
+            best, mean = trials[scores.argmin()], np.tensordot(_weights(scores), trials, 1)
+        return best[0], best
+
+    def _score(self, state: Array, n: int, trials: Array) -> Array:
+        """The costs of the feasible sequences or, if there is none, the violations."""
+        problem = self.problem
+        states = np.tile(state, (len(trials), 1))
+        costs, violations = np.zeros((2, len(trials)))
+        with np.errstate(all="ignore"):
+            for k in range(trials.shape[1]):
+                states, charges = problem.advance(states, trials[:, k], n + k)
+                costs += problem.step_discount**k * charges
+                violations += problem.constraint_values(states, n + k + 1).max(axis=1, initial=0.0)
+            costs += problem.step_discount ** trials.shape[1] * problem.final_cost(states)
+            violations[~np.isfinite(costs + violations)] = np.inf
+        return np.where(violations == 0, costs, np.inf) if violations.min() == 0 else violations
+
+
+def _smooth_noise(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> Array:
+    """Unit Gaussian sequences, whose correlation times run from under a step to the horizon."""
+    noise = rng.standard_normal((count, *shape))
+    kept = np.exp(-1 / np.geomspace(0.3, shape[0], count))[:, None]
+    for k in range(1, shape[0]):
+        noise[:, k] = kept * noise[:, k - 1] + np.sqrt(1 - kept**2) * noise[:, k]
+    return noise
+
+
+def _weights(scores: Array) -> Array:
+    """e^(−score/T), normalised, at the T that gives the effective sample size wanted."""
+    finite = np.isfinite(scores)
+    if not finite.any():
+        return np.full(len(scores), 1 / len(scores))
+    excess = scores - scores.min()
+    excess /= np.median(excess[finite]) or 1.0
+
+    def at(log_temperature: float) -> Array:
+        with np.errstate(over="ignore"):
+            weights = np.exp(-excess / np.exp(log_temperature))
+        return weights / weights.sum()
+
+    def surplus(log_temperature: float) -> float:
+        return 1 / (at(log_temperature) ** 2).sum() - _EFFECTIVE_SHARE * finite.sum()
+
+    return at(-20.0 if surplus(-20.0) >= 0 else optimize.brentq(surplus, -20.0, 20.0, xtol=0.01))
