@@ -1,0 +1,48 @@
+"""What the tree algorithms need to know of a problem."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from tsa_gym.arrays import Array, Gradients
+
+
+class Model(Protocol):
+    """A `Problem`, a reduced form of one, or a simulator. See `SteppedProblem` for the methods."""
+
+    step_discount: float
+    constraint: Any  # None where there is none
+    jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
+
+    def next_states(self, states: Array, controls: Array, n: int) -> Array: ...
+
+    def step_cost(
+        self, states: Array, controls: Array, n: int, after: Array | None = None
+    ) -> Array: ...
+
+    def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]: ...
+
+    def final_cost(self, states: Array) -> Array: ...
+
+    def constraint_values(self, states: Array, n: int) -> Array: ...
+
+    def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients: ...
+
+    def final_gradient(self, states: Array) -> Array: ...
+
+
+def all_pairs(states: Array, controls: Array) -> tuple[Array, Array]:
+    """Every state with every control: states in order, controls in order within a state."""
+    return np.repeat(states, len(controls), axis=0), np.tile(controls, (len(states), 1))
+
+
+def violations(model: Model, states: Array, n: int) -> Array:
+    """Each state's largest constraint value: 0 if it is feasible, infinite if undefined."""
+    if model.constraint is None:
+        return np.zeros(len(states))
+    return nan_as_inf(model.constraint_values(states, n).max(axis=1, initial=0.0))
+
+
+def nan_as_inf(values: Array) -> Array:
+    """`values` with every undefined or unbounded entry made the worst possible."""
+    return np.where(np.isfinite(values), values, np.inf)

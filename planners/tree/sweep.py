@@ -1,0 +1,121 @@
+"""Dynamic programming over a grown tree: values backwards, the optimal path forwards."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from planners.tree.compiled import kernel
+from planners.tree.errors import InfeasibleError
+from planners.tree.grow import Graph, pair_blocks
+from planners.tree.linear import LinearModel
+from planners.tree.merge import CUT
+from planners.tree.model import Model, nan_as_inf, violations
+from tsa_gym.arrays import Array
+
+_EDGES = 1 << 20  # costed at once
+_REPLAYED = 256  # true paths followed at once under a constraint
+
+
+def sweep_back(model: Model, graph: Graph) -> list[Array]:
+    """V_N = g and V_n = min over controls of cost + discount·V_{n+1}, on `graph.states(n)`."""
+    depth = len(graph.edges)
+    last = graph.nodes if graph.shared else graph.nodes[-1:]
+    values = [nan_as_inf(np.concatenate([np.zeros(0), *map(model.final_cost, filter(len, last))]))]
+    # Shared nodes are swept at every later level, so their costs are worth keeping.
+    kept = [_blocks(model, graph, birth) for birth in range(depth)] if graph.shared else []
+    kept = [list(blocks) for blocks in kept]
+    for level in reversed(range(depth)):
+        births = kept[: level + 1] if graph.shared else [_blocks(model, graph, level)]
+        discounted = np.append(model.step_discount * values[-1], np.inf)  # CUT indexes the last
+        best = [_best(*block, discounted) for blocks in births for block in blocks]
+        values.append(np.concatenate([np.zeros(0), *best]))
+    return values[::-1]
+
+
+def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array, Array, Array]:
+    """The controls, the states and the values along the path that attains V_0.
+
+    Merging moves a state by up to the tolerance, so a feasible chain of nodes may stand for an
+    infeasible trajectory. Under a constraint the true states are followed along the edges instead,
+    and the best chain whose true states are all feasible is returned.
+    """
+    if not np.isfinite(values[0][0]):
+        raise _why_no_path(model, graph)
+    constrained = model.constraint is not None
+    states, nodes, spent = graph.nodes[0], np.zeros(1, int), np.zeros(1)
+    history = []
+    for level in range(len(graph.edges)):
+        n, fan = graph.start + level, len(graph.controls)
+        places = [graph.locate(level, node) for node in nodes]
+        edges = np.concatenate([graph.edges[birth][row] for birth, row in places])
+        costs = _edge_costs(model, states, graph.controls, n)
+        totals = (spent[:, None] + model.step_discount**level * costs).ravel()
+        to_go = model.step_discount ** (level + 1) * np.append(values[level + 1], np.inf)[edges]
+        ranks = nan_as_inf(totals + to_go)
+        chosen = np.argsort(ranks, kind="stable")[: np.isfinite(ranks).sum()]
+        if constrained:
+            chosen = chosen[: 16 * _REPLAYED]
+            states = model.next_states(states[chosen // fan], graph.controls[chosen % fan], n)
+            feasible = np.flatnonzero(violations(model, states, n + 1) == 0)[:_REPLAYED]
+            if not feasible.size:
+                raise InfeasibleError(n + 1, "Merged nodes hid the boundary: lower tolerance.")
+            chosen, states = chosen[feasible], states[feasible]
+        else:
+            chosen = chosen[:1]
+            birth, row = graph.locate(level + 1, edges[chosen[0]])
+            states = graph.nodes[birth][row][None]
+        nodes, spent = edges[chosen], totals[chosen]
+        history.append((*np.divmod(chosen, fan), states, values[level + 1][nodes]))
+    row, path = 0, []
+    for parents, picks, level_states, level_values in reversed(history):
+        path.append((graph.controls[picks[row]], level_states[row], level_values[row]))
+        row = parents[row]
+    controls, states, along = (np.array(column) for column in zip(*path[::-1], strict=True))
+    return controls, np.vstack([graph.nodes[0], states]), np.append(values[0][0], along)
+
+
+def _blocks(model: Model, graph: Graph, birth: int) -> Iterator[tuple[Array, Array]]:
+    """The edges of the nodes born at a level, with their costs."""
+    rows = max(1, _EDGES // len(graph.controls))
+    for first in range(0, len(graph.nodes[birth]), rows):
+        states = graph.nodes[birth][first : first + rows]
+        costs = _edge_costs(model, states, graph.controls, graph.start + birth)
+        yield graph.edges[birth][first : first + rows], costs
+
+
+def _edge_costs(model: Model, states: Array, controls: Array, n: int) -> Array:
+    if isinstance(model, LinearModel):
+        return model.pair_costs(states, controls)
+    costs = [model.step_cost(y, u, n) for _, y, u in pair_blocks(states, controls)]
+    return nan_as_inf(np.concatenate(costs)).reshape(len(states), len(controls))
+
+
+@kernel
+def _best(edges: Array, costs: Array, next_values: Array) -> Array:
+    values = np.empty(len(edges))
+    for i in range(len(edges)):
+        best = np.inf
+        for j in range(edges.shape[1]):
+            total = costs[i, j] + next_values[edges[i, j]]
+            best = total if total < best else best
+        values[i] = best
+    return values
+
+
+def _why_no_path(model: Model, graph: Graph) -> ValueError:
+    """The error for a tree in which no path has a finite cost."""
+    reached = np.zeros(1, int)
+    for level in range(len(graph.edges)):
+        edges = np.vstack(graph.edges[: level + 1]) if graph.shared else graph.edges[level]
+        reached = np.setdiff1d(edges[reached], [CUT])
+        if not reached.size:
+            n = graph.start + level
+            if model.constraint is not None:
+                return InfeasibleError(n + 1, "Relax it, widen the bounds or use more controls.")
+            return ValueError(
+                f"step returned NaN or infinity on every branch at step {n}. "
+                "Check the function, and that dt is small enough for the scheme."
+            )
+    return ValueError(
+        "running_cost or terminal_cost returned NaN or infinity on every path. Check them."
+    )
