@@ -1,5 +1,6 @@
 """Where a discretised field's unknowns lie."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,3 +42,19 @@ class Grid:
         dx = length / (points if right_end else points + 1)
         x = dx * np.arange(1, points + 1)
         return cls((x,), dx, np.sin(_WAVENUMBERS * np.pi * x / length) / _WAVENUMBERS)
+
+    @classmethod
+    def periodic(cls, points: int, length: float = 1.0) -> "Grid":
+        """x = 0, dx, … below length; modes sin(2kπx/length)/k, then the cosines."""
+        points = checks.count("grid_points", points, most=MAX_UNKNOWNS)
+        x = length / points * np.arange(points)
+        phases = _WAVENUMBERS * 2 * np.pi * x / length
+        modes = np.vstack([np.sin(phases) / _WAVENUMBERS, np.cos(phases) / _WAVENUMBERS])
+        return cls((x,), length / points, modes)
+
+    @classmethod
+    def square(cls, points: int, length: float = 1.0) -> "Grid":
+        """`interval` along both axes; the modes are the products of its first three."""
+        points = checks.count("grid_points", points, most=math.isqrt(MAX_UNKNOWNS))
+        side = cls.interval(points, length)
+        return cls((side.x, side.x), side.weight**2, np.kron(side.modes[:3], side.modes[:3]))

@@ -15,6 +15,12 @@ EQUATIONS = {
     "tsa_gym/Heat-v0": "heat",
     "tsa_gym/Advection-v0": "advection",
     "tsa_gym/AllenCahn-v0": "allen_cahn",
+    "tsa_gym/Burgers-v0": "burgers",
+    "tsa_gym/KuramotoSivashinsky-v0": "kuramoto_sivashinsky",
+    "tsa_gym/Wave-v0": "wave",
+    "tsa_gym/ReactionDiffusion-v0": "reaction_diffusion",
+    "tsa_gym/AllenCahn2D-v0": "allen_cahn_2d",
+    "tsa_gym/VanDerPol-v0": "van_der_pol",
 }
 
 

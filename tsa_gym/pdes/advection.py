@@ -24,7 +24,30 @@ def advection(
     discount: float = 0.0,
     speed: float = 1.5,
 ) -> Problem:
-    """Keep a travelling pulse's height: y_t + speed·y_x = y·u on [0, 3], with no inflow."""
+    """Keep a travelling pulse's height: y_t + speed·y_x = y·u on [0, 3], with no inflow.
+
+    `tsa_gym/Advection-v0`. The start y₀ is sin πx on [0, 1] and 0 elsewhere. Upwind differences
+    flatten the pulse, and the control makes up for it. The control is bilinear and free of charge,
+    and the cost depends on time.
+
+    | | |
+    |---|---|
+    | Action | u, with [−1, 1] mapped onto `control_bounds` |
+    | Observation | y at each grid point, then the elapsed fraction of the horizon |
+    | Reward | −dt·∫(y − y₀(x − speed·t))²; the last step also pays that integral |
+    | End | `terminated` at the horizon, or if the state diverges |
+
+    | Argument | Default | Meaning |
+    |---|---|---|
+    | `dt`, `horizon` | 0.025, 1.0 | the step, and the length of an episode |
+    | `grid_points` | 300 | unknowns, at x = dx … 3 |
+    | `scheme` | `implicit_euler` | or `crank_nicolson`, `euler`, `heun`, `rk4` |
+    | `control_bounds` | (0.0, 1.0) | (low, high) of each control |
+    | `discount` | 0.0 | the discount rate |
+    | `speed` | 1.5 | the speed of the flow, to the right |
+
+    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    """
     grid = Grid.interval(grid_points, 3.0, right_end=True)
     dx, speed = grid.weight, checks.non_negative("speed", speed)
 
@@ -78,11 +101,11 @@ def _upwind(scheme: str, rate: float, dt: float) -> Stepper:
         # The matrix depends on u but is bidiagonal, so the whole batch is one triangular solve.
         diagonal = 1 + share * dt * (rate - controls)
         scaled = rows / diagonal
-        broken = ~np.isfinite(scaled).all(axis=1)
+        broken = np.flatnonzero(~np.isfinite(scaled).all(axis=1))
         scaled[broken] = 0.0  # or NaN would run on into the next row
         band = np.empty((*rows.shape, 2))
-        band[..., 1] = np.where(broken[:, None], 0.0, -share * dt * rate / diagonal)
-        band[:, -1, 1] = 0.0
+        band[..., 1] = -share * dt * rate / diagonal
+        band[broken] = band[:, -1] = 0.0
         solved = blas.dtbsv(1, band.reshape(-1, 2).T, scaled.ravel(), lower=1, diag=1)
         solved = solved.reshape(rows.shape)
         solved[broken] = np.nan

@@ -1,4 +1,6 @@
-"""Finite differences and actuator shapes that several equations share."""
+"""Finite differences, nonlinear terms and actuator shapes that several equations share."""
+
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,10 +10,46 @@ from tsa_gym.arrays import Array, Matrix
 from tsa_gym.limits import MAX_INPUTS
 
 
-def laplacian(points: int, dx: float) -> Matrix:
-    """Centred second differences with zero Dirichlet ends."""
+def laplacian(points: int, dx: float, *, periodic: bool = False) -> Matrix:
+    """Centred second differences, with zero Dirichlet ends or periodic ones."""
     stencil = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(points, points))
+    if periodic:
+        ends = [0, points - 1]
+        stencil = stencil + sparse.coo_array(([1.0, 1.0], (ends, ends[::-1])), stencil.shape)
     return sparse.csr_array(stencil / dx**2)
+
+
+def convection(dx: float, *, periodic: bool = False) -> dict[str, Any]:
+    """`f` and `f_adjoint` for −y·y_x, as −(yᵢ₋₁ + yᵢ + yᵢ₊₁)(yᵢ₊₁ − yᵢ₋₁)/(6·dx).
+
+    This centred form conserves Σy², as the term itself does, so steep fronts do not blow up.
+    """
+
+    def neighbours(rows: Array) -> tuple[Array, Array]:
+        outside = np.zeros((len(rows), 1))
+        ends = (rows[:, -1:], rows[:, :1]) if periodic else (outside, outside)
+        padded = np.concatenate([ends[0], rows, ends[1]], axis=1)
+        return padded[:, :-2], padded[:, 2:]
+
+    def f(y: Array) -> Array:
+        left, right = neighbours(y)
+        return (left + y + right) * (left - right) / (6 * dx)
+
+    def f_adjoint(y: Array, costates: Array) -> Array:
+        (left, right), (from_left, from_right) = neighbours(y), neighbours(costates)
+        own = costates * (left - right)
+        return (own + from_right * (2 * y + right) - from_left * (2 * y + left)) / (6 * dx)
+
+    return {"f": f, "f_adjoint": f_adjoint}
+
+
+def bistable_reaction(rate: float) -> dict[str, Any]:
+    """`f` and `f_adjoint` for rate·(y − y³)."""
+    rate = checks.number("reaction", rate)
+    return {
+        "f": lambda y: rate * (y - y * y * y),
+        "f_adjoint": lambda y, costates: rate * (1 - 3 * y * y) * costates,
+    }
 
 
 def gaussian_actuators(x: Array, actuators: int, length: float = 1.0) -> Array:
