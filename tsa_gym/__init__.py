@@ -5,7 +5,8 @@ from tsa_gym.env import ControlEnv
 from tsa_gym.grid import Grid
 from tsa_gym.problem import Problem
 from tsa_gym.registration import register_all as _register_all
+from tsa_gym.vector import ControlVectorEnv
 
-__all__ = ["ControlEnv", "Grid", "Jacobians", "Problem"]
+__all__ = ["ControlEnv", "ControlVectorEnv", "Grid", "Jacobians", "Problem"]
 
 _register_all()

@@ -126,9 +126,30 @@ def control_rows(name: str, value: Any, inputs: int | None = None) -> Array:
     return rows
 
 
+def admissible_controls(
+    control_bounds: Any, control_set: Any, inputs: int | None = None
+) -> tuple[tuple[Array, Array], Array | None]:
+    """The bounds and, if there is one, the finite set, whose bounds are its extremes."""
+    if (control_bounds is None) == (control_set is None):
+        raise ValueError("Give either control_bounds=(low, high) or control_set, and not both.")
+    if control_set is None:
+        return bounds(control_bounds, inputs), None
+    rows = control_rows("control_set", control_set, inputs)
+    return (rows.min(axis=0), rows.max(axis=0)), rows
+
+
+def function(name: str, value: Any) -> None:
+    """Refuse what cannot be called."""
+    if not callable(value):
+        raise ValueError(f"{name} must be a function, got {value!r:.60}.")
+
+
 def returned(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """What a user's function returned, as a float64 array that the function does not hold on to."""
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} returned rows of unequal length; it must be {shape}.") from None
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must return real numbers, got {value!r:.60}.")
     if array.shape != shape:

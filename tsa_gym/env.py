@@ -3,13 +3,14 @@
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from tsa_gym import checks
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
 from tsa_gym.plant import Plant
 from tsa_gym.problem import Problem
+from tsa_gym.rendering import FRAMES_PER_SECOND, Renderer
+from tsa_gym.workers import APPLY_TO_OUTERMOST, outermost_applier
 
 
 class EpisodeEndedError(gym.error.ResetNeeded, RuntimeError):
@@ -40,7 +41,7 @@ class ControlEnv(gym.Env[Array, Any]):
     `reset(options={"state": y, "step": n})` starts anywhere.
     """
 
-    metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 10}  # noqa: RUF012
+    metadata = {"render_modes": ["rgb_array", "human"], "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
 
     def __init__(
         self,
@@ -58,8 +59,12 @@ class ControlEnv(gym.Env[Array, Any]):
         self.action_map = ActionMap(problem, normalize_actions, action_levels)
         self.action_space = self.action_map.space
         self.observation_space = self.plant.observation_space
+        # Its own, since some versions of Gymnasium's vector environments write into it.
+        self.metadata = dict(self.metadata)
+        self._renderer = None
         if render_mode is not None:
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            self._renderer = Renderer(problem, render_mode)
         self.render_mode = render_mode
         self.state = problem.initial_state.copy()
         self.step_index = 0
@@ -73,6 +78,9 @@ class ControlEnv(gym.Env[Array, Any]):
         info = self._describe(states, n)
         self.state, self.step_index, self._running = states[0], n, True
         self._limits = self.plant.state_limits(states)
+        if self._renderer is not None:
+            self._renderer.start(self.state, n)
+            self._show()
         return self._observe(), info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -86,13 +94,34 @@ class ControlEnv(gym.Env[Array, Any]):
         info.update(control=controls[0], cost=cost, diverged=diverged)
         self.state, self.step_index = moved.states[0], n + 1
         self._running = not diverged and n + 1 < self.problem.n_steps
+        if self._renderer is not None:
+            self._renderer.record(self.state, controls[0])
+            self._show()
         return self._observe(), -cost, not self._running, False, info
+
+    def render(self) -> Any:
+        """A frame of the state, its target and the controls so far; `"human"` shows it instead."""
+        if self._renderer is None:
+            gym.logger.warn('There is nothing to render. Pass render_mode="rgb_array" or "human".')
+            return None
+        return self._renderer.render()
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+
+    def get_wrapper_attr(self, name: str) -> Any:
+        return outermost_applier() if name == APPLY_TO_OUTERMOST else getattr(self, name)
+
+    def _show(self) -> None:
+        if self.render_mode == "human":
+            self.render()
 
     def _observe(self) -> Array:
         return self.plant.observe(self.state[None], self.step_index, [self.np_random])[0]
 
     def _describe(self, states: Array, n: int) -> dict[str, Any]:
-        info = {"state": np.copy(states[0]), "time": n * self.problem.dt}
+        info = {"state": states[0].copy(), "time": n * self.problem.dt}
         if self.problem.constraint is not None:
             info["violation"] = float(self.plant.violations(states, n)[0])
         return info

@@ -25,6 +25,20 @@ class Grid:
     modes: Array
     fields: tuple[str, ...] = ("y",)
 
+    def __post_init__(self) -> None:
+        axes = tuple(checks.vector("Each of a grid's axes", axis) for axis in self.axes)
+        modes = np.atleast_2d(checks.finite_array("modes", self.modes))
+        vars(self).update(axes=axes, weight=checks.positive("weight", self.weight), modes=modes)
+        if modes.shape[1:] != (self.size,):
+            raise ValueError(
+                f"modes has shape {modes.shape}; it must be (k, {self.size}), a state in each row."
+            )
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns, in all fields."""
+        return len(self.fields) * math.prod(self.shape)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one field."""

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Matrix
-from tsa_gym.limits import MAX_UNKNOWNS
+from tsa_gym.limits import MAX_INPUTS, MAX_UNKNOWNS
 
 # Up to this size one dense product is quicker than a sparse product or solve.
 _SMALL = 128
@@ -36,13 +36,19 @@ def square_matrix(name: str, value: Any, size: int | None = None) -> Matrix:
 
 def input_matrix(value: Any, size: int) -> Array:
     """B as a (d, m) array; a vector, row or column, is one input."""
-    matrix = checks.finite_array("B", dense(value) if sparse.issparse(value) else value)
+    if sparse.issparse(value):
+        checks.count(
+            "The number of inputs", min(value.shape) if value.ndim == 2 else 1, 0, MAX_INPUTS
+        )
+        value = dense(value)
+    matrix = checks.finite_array("B", value)
     if matrix.size == size == max(matrix.shape, default=1):
         return matrix.reshape(size, 1)
     if size == 1 and matrix.ndim == 1:
         matrix = matrix[None]
     if matrix.ndim != 2 or matrix.shape[0] != size or matrix.size == 0:
         raise ValueError(f"B has shape {matrix.shape}; it must be ({size}, m), a column per input.")
+    checks.count("The number of inputs", matrix.shape[1], most=MAX_INPUTS)
     return matrix
 
 

@@ -1,6 +1,7 @@
 """A problem as environments run it: with noise, charges and divergence, on batches of states."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from gymnasium import spaces
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array
+from tsa_gym.divergence import divergence_charge, refuse_unless_overflow
 from tsa_gym.problem import Problem
 
 Generators = Sequence[np.random.Generator]  # one per row of a batch
@@ -42,7 +44,9 @@ class Plant:
 
     def start(self, rngs: Generators, options: dict[str, Any] | None) -> tuple[Array, int]:
         """The states and the step that `reset` starts from."""
-        options = options or {}
+        options = {} if options is None else options
+        if not isinstance(options, Mapping):
+            raise ValueError("options must be a dict, such as {'state': y, 'step': n}.")
         if unknown := set(options) - {"state", "step"}:
             raise ValueError(f"Unknown reset options {sorted(unknown)}. Use 'state' and 'step'.")
         n = checks.count("The reset option 'step'", options.get("step", 0), least=0)
@@ -69,26 +73,26 @@ class Plant:
             after, costs = problem.advance(states, controls, n)
             diverged = ~(np.abs(after).max(axis=1) <= limits)
             if diverged.any():
-                _refuse_unless_overflow("step", after, n, problem.next_states, states, controls, n)
-            after = self._disturbed(after, self.process_noise * np.sqrt(problem.dt), rngs)
+                refuse_unless_overflow("step", after, n, problem.next_states, states, controls, n)
+            after = self._disturbed(after, self.process_noise * math.sqrt(problem.dt), rngs)
             name = "running_cost"
             if n + 1 == problem.n_steps and np.isfinite(costs[~diverged]).all():
                 costs = costs + problem.step_discount * problem.final_cost(after)
                 name = "terminal_cost"
-            if not np.isfinite(costs[~diverged]).all():
+            if not (np.isfinite(costs) | diverged).all():
                 live = states[~diverged], controls[~diverged], after[~diverged]
-                _refuse_unless_overflow(name, costs[~diverged], n, self._all_costs, *live, n)
+                refuse_unless_overflow(name, costs[~diverged], n, self._all_costs, *live, n)
                 diverged |= ~np.isfinite(costs)
             costs *= problem.step_discount**n
-            for i in np.flatnonzero(diverged):
-                after[i], costs[i] = states[i], self._divergence_charge(states[i], limits[i], n)
+            for i in diverged.nonzero()[0]:
+                after[i], costs[i] = states[i], divergence_charge(problem, states[i], limits[i], n)
         return Transition(after, costs, diverged)
 
     def observe(self, states: Array, steps: int | Array, rngs: Generators) -> Array:
         """The measured states, each followed by the elapsed fraction of the horizon."""
         observations = np.empty((len(states), states.shape[1] + 1), dtype=np.float32)
         measured = self._disturbed(states, self.sensor_noise, rngs)
-        observations[:, :-1] = np.minimum(np.maximum(measured, -_FLOAT32_MAX), _FLOAT32_MAX)
+        observations[:, :-1] = measured.clip(-_FLOAT32_MAX, _FLOAT32_MAX)
         observations[:, -1] = steps / self.problem.n_steps
         return observations
 
@@ -109,35 +113,3 @@ class Plant:
 
     def _all_costs(self, states: Array, controls: Array, after: Array, n: int) -> Array:
         return self.problem.step_cost(states, controls, n) + self.problem.final_cost(after)
-
-    def _divergence_charge(self, state: Array, limit: float, n: int) -> float:
-        """Ten times what a whole episode spent at the edge of divergence would cost."""
-        problem = self.problem
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(state)))
-        shapes = np.vstack([np.ones_like(state), np.where(state < 0, -1.0, 1.0), signs])
-        probes = np.vstack([limit * shapes, -limit * shapes, state, problem.initial_state])
-        controls = problem.sample_controls()
-        rows = np.repeat(probes, len(controls), axis=0), np.tile(controls, (len(probes), 1))
-        times = np.linspace(0, problem.n_steps - 1, 5).astype(int)
-        running = np.array([problem.step_cost(*rows, int(k), rows[0]) for k in (n, *times)])
-
-        def largest(values: Array) -> float:
-            return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
-
-        charge = 10 * (problem.n_steps * largest(running) + largest(problem.final_cost(probes)))
-        return min(charge, 1e300) or 1.0
-
-
-def _refuse_unless_overflow(name: str, result: Array, n: int, call: Callable, *args: Any) -> None:
-    """NaN or infinity is divergence if an overflow led to it, else the function's fault."""
-    if np.isfinite(result).all():
-        return
-    try:
-        with np.errstate(over="raise"):
-            call(*args)
-    except (FloatingPointError, OverflowError):
-        return
-    raise ValueError(
-        f"{name} returned NaN or infinity at step {n} for a finite state and control. Make it "
-        "finite there, or narrow control_bounds. The environment has not moved."
-    )

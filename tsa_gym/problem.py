@@ -13,7 +13,7 @@ from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES
 from tsa_gym.schemes.implicit import implicit_euler
 from tsa_gym.schemes.linear import linear_stepper
 from tsa_gym.schemes.semilinear import semilinear_stepper
-from tsa_gym.stepped import SteppedProblem, admissible_controls
+from tsa_gym.stepped import SteppedProblem
 
 
 class Problem(SteppedProblem):
@@ -56,22 +56,19 @@ class Problem(SteppedProblem):
     def from_ode(cls, *, f: Batched, scheme: str = "rk4", dt: float, **rest: Any) -> Self:
         """ẏ = f(y, u, t), stepped by `euler`, `heun`, `rk4` or `implicit_euler`."""
         dt = checks.positive("dt", dt)
+        checks.function("f", f)
+        checks.choice("scheme", scheme, [*EXPLICIT_SCHEMES, "implicit_euler"])
 
         def slope(states: Array, controls: Array, t: float) -> Array:
             return checks.returned("f", f(states.copy(), controls.copy(), t), states.shape)
 
-        if (
-            checks.choice("scheme", scheme, [*EXPLICIT_SCHEMES, "implicit_euler"])
-            in EXPLICIT_SCHEMES
-        ):
+        if scheme in EXPLICIT_SCHEMES:
             stepper = EXPLICIT_SCHEMES[scheme](slope, dt)
         else:
             state = checks.vector("initial_state", rest.get("initial_state"))
-            (_, high), rows = admissible_controls(
-                rest.get("control_bounds"), rest.get("control_set")
-            )
+            control = _generic_control(rest.get("control_bounds"), rest.get("control_set"))
             with np.errstate(all="ignore"):
-                stepper = implicit_euler(slope, dt, state, high if rows is None else rows[-1])
+                stepper = implicit_euler(slope, dt, state, control)
         problem = cls(step=stepper, dt=dt, **rest)
         vars(problem).update(f=f, scheme=scheme)
         return problem
@@ -122,6 +119,7 @@ class Problem(SteppedProblem):
         A implicitly and the rest explicitly; `euler`, `heun` and `rk4` are explicit.
         """
         dt = checks.positive("dt", dt)
+        checks.function("f", f)
         system = _read_system(A, B, Q, R, Qf)
 
         def reaction(states: Array) -> Array:
@@ -152,7 +150,7 @@ class Problem(SteppedProblem):
     ) -> Self:
         size, inputs = system["B"].shape
         rest.setdefault("autonomous", rest.get("constraint") is None)
-        bounds, rows = admissible_controls(control_bounds, control_set, inputs)
+        bounds, rows = checks.admissible_controls(control_bounds, control_set, inputs)
         problem = cls(
             step=stepper,
             **quadratic_costs(system["Q"], system["R"], system["Qf"], stepper.adjoint),
@@ -163,6 +161,14 @@ class Problem(SteppedProblem):
         )
         vars(problem).update(system, **parts)
         return problem
+
+
+def _generic_control(control_bounds: Any, control_set: Any) -> Array:
+    """An admissible control that is unlikely to switch a term of f off, as a zero would."""
+    (low, high), rows = checks.admissible_controls(control_bounds, control_set)
+    if rows is None:
+        return low + 0.618 * (high - low)
+    return rows[np.count_nonzero(rows, axis=1).argmax()]
 
 
 def _read_system(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, Qf: Matrix) -> dict[str, Matrix]:

@@ -9,6 +9,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from tsa_gym.env import ControlEnv
 from tsa_gym.problem import Problem
+from tsa_gym.vector import ControlVectorEnv
 
 # Each is the function of that name in the file of that name in `tsa_gym.pdes`.
 EQUATIONS = {
@@ -54,8 +55,24 @@ def make_env(equation: str, **settings: Any) -> ControlEnv:
     return ControlEnv(problem, **rest)
 
 
+def make_vector_env(equation: str, num_envs: int, **settings: Any) -> ControlVectorEnv:
+    """The vector entry point of every registered id."""
+    own = {name: settings.pop(name) for name in keywords(ControlVectorEnv) if name in settings}
+    problem, rest = build_problem(equation, settings)
+    return ControlVectorEnv(problem, num_envs, **own, **rest)
+
+
+# Gymnasium reads the render modes from the entry point, to offer "rgb_array_list".
+make_env.metadata = ControlEnv.metadata  # type: ignore[attr-defined]
+
+
 def register_all() -> None:
     """Add the ids to Gymnasium's registry."""
     for env_id, equation in EQUATIONS.items():
         if env_id not in gym.registry:
-            gym.register(env_id, f"{__name__}:make_env", kwargs={"equation": equation})
+            gym.register(
+                env_id,
+                entry_point=f"{__name__}:make_env",
+                vector_entry_point=f"{__name__}:make_vector_env",
+                kwargs={"equation": equation},
+            )

@@ -1,12 +1,10 @@
 """A problem in discrete time, and the guarded calls through which all code evaluates it."""
 
 import math
-import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,24 +13,11 @@ from tsa_gym.arrays import Array, Batched, Gradients
 from tsa_gym.derivatives import Jacobians
 from tsa_gym.grid import Grid
 from tsa_gym.limits import MAX_UNKNOWNS
+from tsa_gym.pickling import PicklesFunctions
 from tsa_gym.schemes.stepper import Stepper
 
-_pickling = threading.local()
 
-
-def admissible_controls(
-    control_bounds: Any, control_set: Any, inputs: int | None = None
-) -> tuple[tuple[Array, Array], Array | None]:
-    """The bounds and, if there is one, the finite set, whose bounds are its extremes."""
-    if (control_bounds is None) == (control_set is None):
-        raise ValueError("Give either control_bounds=(low, high) or control_set, and not both.")
-    if control_set is None:
-        return checks.bounds(control_bounds, inputs), None
-    rows = checks.control_rows("control_set", control_set, inputs)
-    return (rows.min(axis=0), rows.max(axis=0)), rows
-
-
-class SteppedProblem:
+class SteppedProblem(PicklesFunctions):
     """What `Problem` is built on; see it for the arguments.
 
     The methods take the step index n. They hand the user's functions copies and check the shapes
@@ -69,7 +54,9 @@ class SteppedProblem:
         self.dt = checks.positive("dt", dt)
         self.horizon = checks.positive("horizon", horizon)
         self.n_steps = checks.step_count(self.dt, self.horizon)
-        self.control_bounds, self.control_set = admissible_controls(control_bounds, control_set)
+        self.control_bounds, self.control_set = checks.admissible_controls(
+            control_bounds, control_set
+        )
         self.control_dim = len(self.control_bounds[0])
         self.discount = checks.non_negative("discount", discount)
         self.step_discount = math.exp(-self.discount * self.dt)
@@ -78,6 +65,7 @@ class SteppedProblem:
         self.jacobians = jacobians
         self.grid = grid
         self.target = target
+        self._check_parts()
         with np.errstate(all="ignore"):
             self._try_functions()
 
@@ -114,8 +102,8 @@ class SteppedProblem:
         if self.constraint is None:
             return np.zeros((len(states), 0))
         values = np.asarray(self.constraint(states.copy(), n * self.dt))
-        shape = (len(states), *values.shape[1:2])
-        return checks.returned("constraint", values, shape).reshape(len(states), -1)
+        values = checks.returned("constraint", values, (len(states), *values.shape[1:2]))
+        return values[:, None] if values.ndim == 1 else values
 
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients:
         """The gradients of step_cost + costates·next_states. Needs `jacobians`."""
@@ -171,14 +159,23 @@ class SteppedProblem:
         dy, du = _checked_pair("jacobians.running_cost", pair, states, controls)
         return weight * dy, weight * du
 
+    def _check_parts(self) -> None:
+        for name in ("step", "running_cost", "terminal_cost", "constraint", "target"):
+            if getattr(self, name) is not None or name in ("step", "running_cost"):
+                checks.function(name, getattr(self, name))
+        for name, kind in (("jacobians", Jacobians), ("grid", Grid)):
+            if not isinstance(part := getattr(self, name), kind | None):
+                raise ValueError(f"{name} must be a tsa_gym.{kind.__name__}, got {part!r:.60}.")
+        if self.grid is not None and self.grid.size != self.state_dim:
+            raise ValueError(
+                f"grid has {self.grid.size} unknowns and initial_state has {self.state_dim}. "
+                "Match them; a state of several fields needs the grid's `fields`."
+            )
+        if self.target is not None:
+            checks.vector("What target returned", self.target(0.0), self.state_dim)
+
     def _try_functions(self) -> None:
         """Call each function at the start, so that a mistake shows where the problem is made."""
-        for name in ("step", "running_cost", "terminal_cost", "constraint", "target"):
-            function = getattr(self, name)
-            if not callable(function) and (
-                function is not None or name in ("step", "running_cost")
-            ):
-                raise ValueError(f"{name} must be a function, got {function!r:.60}.")
         controls = self.sample_controls()
         if len(controls) == self.state_dim:  # or a transposed result would pass
             controls = np.vstack([controls, controls[:1]])
@@ -204,20 +201,6 @@ class SteppedProblem:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # nothing changes a problem once it is made
 
-    def __getstate__(self) -> bytes | dict[str, Any]:
-        # cloudpickle carries the lambdas and closures that pickle refuses. One of them may refer
-        # back to this problem, which then has to be pickled plainly, or it would never end.
-        if getattr(_pickling, "active", False):
-            return vars(self)
-        _pickling.active = True
-        try:
-            return cloudpickle.dumps(vars(self))
-        finally:
-            _pickling.active = False
-
-    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
-        vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
-
 
 def _no_terminal_cost(states: Array) -> Array:
     return np.zeros(len(states))
@@ -226,6 +209,5 @@ def _no_terminal_cost(states: Array) -> Array:
 def _checked_pair(name: str, pair: Any, states: Array, controls: Array) -> Gradients:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(f"{name} must return a pair: by the states, and by the controls.")
-    return checks.returned(name, pair[0], states.shape), checks.returned(
-        name, pair[1], controls.shape
-    )
+    by_state = checks.returned(name, pair[0], states.shape)
+    return by_state, checks.returned(name, pair[1], controls.shape)

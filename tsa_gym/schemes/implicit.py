@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tsa_gym.arrays import Array, Batched
+from tsa_gym.limits import MAX_DENSE_UNKNOWNS, MAX_NEWTON_UNKNOWNS
 from tsa_gym.schemes.stepper import Stepper
 
 Increment = Callable[[Array, Array], Array]
@@ -16,7 +17,9 @@ _BAND_ENTRIES = 8_000_000  # held at once
 
 
 def implicit_euler(f: Batched, dt: float, state: Array, control: Array) -> Stepper:
-    """y' = y + dt·f(y', u, t + dt). A row for which Newton's method fails comes back as NaN."""
+    """y' = y + dt·f(y', u, t + dt). A row for which Newton's method finds no y' overflows."""
+    if len(state) > MAX_NEWTON_UNKNOWNS:
+        raise _too_large(f"{MAX_NEWTON_UNKNOWNS:,} unknowns")
     order, band = _band_ordering(f, dt, state, control)
     restore = np.argsort(order)
 
@@ -34,6 +37,13 @@ def implicit_euler(f: Batched, dt: float, state: Array, control: Array) -> Stepp
     return Stepper(step)
 
 
+def _too_large(limit: str) -> ValueError:
+    return ValueError(
+        f"from_ode's implicit_euler has a limit of {limit}. Give the stiff part as a sparse matrix "
+        "to Problem.semilinear or Problem.linear_quadratic, or use an explicit scheme."
+    )
+
+
 def _band_ordering(f: Batched, t: float, state: Array, control: Array) -> tuple[Array, int]:
     """An ordering of the unknowns that makes ∂f/∂y banded, and its half-width."""
     size = len(state)
@@ -49,10 +59,18 @@ def _band_ordering(f: Batched, t: float, state: Array, control: Array) -> tuple[
         slopes = f(probes, np.tile(control, (len(probes), 1)), t)
         change = np.abs(slopes[:-1] - slopes[-1])
         blocks.append(sparse.csr_array(~(change <= 1e-10 * change.max(axis=1, keepdims=True))))
+        _check_entries(sum(block.nnz for block in blocks))
     pattern = sparse.csr_array(sparse.vstack(blocks))
     order = reverse_cuthill_mckee(sparse.csr_matrix(pattern + pattern.T), symmetric_mode=True)
     rows, columns = pattern[order][:, order].nonzero()
-    return order, int(np.abs(rows - columns).max(initial=0))
+    band = int(np.abs(rows - columns).max(initial=0))
+    _check_entries(band * size)
+    return order, band
+
+
+def _check_entries(entries: int) -> None:
+    if entries > MAX_DENSE_UNKNOWNS**2:
+        raise _too_large(f"{MAX_DENSE_UNKNOWNS**2:,} entries in the band of ∂f/∂y")
 
 
 def _newton(increment: Increment, starts: Array, controls: Array, band: int) -> Array:
@@ -73,10 +91,13 @@ def _newton(increment: Increment, starts: Array, controls: Array, band: int) -> 
             (band, band), bands.reshape(len(bands), -1), residual.ravel(), check_finite=False
         ).reshape(guess.shape)
         solution[active] = np.where(failed[:, None], np.nan, guess - update)
-        active = active[np.abs(update).max(axis=1) > 1e-11 * np.abs(guess).max(axis=1)]
+        scale = np.maximum(np.abs(guess), np.abs(starts[active])).max(axis=1)
+        active = active[np.abs(update).max(axis=1) > 1e-11 * scale]
         if not active.size:
             return solution
-    solution[active] = np.nan
+    # The solution blows up within the step. A real overflow tells that from a faulty f.
+    solution[active] = np.finfo(np.float64).max
+    solution[active] *= 2
     return solution
 
 
@@ -85,7 +106,8 @@ def _banded_jacobian(
 ) -> Array:
     """−∂increment/∂y in LAPACK's band storage, moving columns that share no row together."""
     size, stride = states.shape[1], 2 * band + 1
-    scale = np.abs(states).max(axis=1, keepdims=True)
+    # Near a zero state the forcing sets the scale, or its rounding would swamp the differences.
+    scale = np.maximum(np.abs(states), 1e-3 * np.abs(base)).max(axis=1, keepdims=True)
     nudge = 1e-7 * np.where(scale > 0, scale, 1.0)
     bands = np.zeros((stride, *states.shape))
     for first in range(min(stride, size)):

@@ -1,0 +1,155 @@
+"""What a frame shows: the state and its target on the left, the controls so far on the right."""
+
+from typing import Any
+
+import numpy as np
+
+from tsa_gym.arrays import Array
+from tsa_gym.problem import Problem
+
+_MOST_LABELS = 4
+
+
+class Trace:
+    """An episode so far. Only a planar state is kept at every step."""
+
+    def __init__(self, state: Array, first_step: int) -> None:
+        self.first_step = first_step
+        self.start = self.state = np.array(state)
+        self.low = self.high = self.start  # each entry's range, so that axes do not jitter
+        self.path = [self.start]
+        self.controls: list[Array] = []
+
+    def add(self, state: Array, control: Array) -> None:
+        """Add a control and the state that it led to."""
+        self.state = np.array(state)
+        self.low, self.high = np.minimum(self.low, state), np.maximum(self.high, state)
+        self.controls.append(np.array(control))
+        if len(state) == 2:
+            self.path.append(self.state)
+
+
+class Picture:
+    """Draws a problem's traces on a matplotlib figure."""
+
+    def __init__(self, figure: Any, problem: Problem) -> None:
+        self.figure, self._problem = figure, problem
+        grid = problem.grid
+        self._names = ("y",) if grid is None else grid.fields
+        cells = figure.add_gridspec(
+            len(self._names), 2, width_ratios=(3, 2), left=0.1, right=0.97, bottom=0.15, wspace=0.35
+        )
+        self._field_axes = [figure.add_subplot(cells[i, 0]) for i in range(len(self._names))]
+        self._control_axes = figure.add_subplot(cells[:, 1])
+        self._colour_bars: dict[Any, Any] = {}
+
+    def draw(self, trace: Trace) -> None:
+        """Replace what is shown. Axes are kept, since making them is most of a frame's cost."""
+        problem, grid = self._problem, self._problem.grid
+        for axes in (*self._field_axes, self._control_axes):
+            for artist in (*axes.lines, *axes.images, *axes.collections):
+                artist.remove()
+        t = (trace.first_step + len(trace.controls)) * problem.dt
+        self.figure.suptitle(f"t = {t:.6g} of {problem.horizon:g}")
+        self._draw_controls(trace)
+        target = self._target(t)
+        if grid is None and problem.state_dim == 2:
+            self._draw_plane(trace, target)
+            return
+        rows = np.array([trace.state, trace.start, target, trace.low, trace.high])
+        fields = np.split(rows, len(self._names), axis=1)
+        for axes, name, field in zip(self._field_axes, self._names, fields, strict=True):
+            if grid is not None and len(grid.axes) == 2:
+                self._draw_surface(axes, name, field)
+            else:
+                self._draw_profile(axes, name, field)
+
+    def _target(self, t: float) -> Array:
+        """A quadratic cost aims at zero; NaN, which is not drawn, stands for no known target."""
+        problem = self._problem
+        if problem.target is not None:
+            return np.asarray(problem.target(t), dtype=float)
+        return np.full(problem.state_dim, np.nan if problem.Q is None else 0.0)
+
+    def _draw_profile(self, axes: Any, name: str, field: Array) -> None:
+        state, start, target = field[:3]
+        grid = self._problem.grid
+        on_line = grid is not None and len(grid.axes) == 1
+        x = grid.x if grid is not None and on_line else np.arange(len(state))
+        marker = "" if on_line else "o"
+        axes.plot(x, start, marker or "-", color="0.8", label="start")
+        if np.isfinite(target).all():
+            axes.plot(x, target, "--" if on_line else "x", color="C3", label="target")
+        axes.plot(x, state, marker or "-", color="C0", linewidth=2, label="state")
+        axes.set(xlim=_padded(x), ylim=_padded(field), ylabel=name)
+        if axes is self._field_axes[0]:
+            _legend(axes)
+        if axes is self._field_axes[-1]:
+            axes.set_xlabel("x" if on_line else "entry")
+        else:
+            axes.tick_params(labelbottom=False)
+
+    def _draw_surface(self, axes: Any, name: str, field: Array) -> None:
+        grid = self._problem.grid
+        assert grid is not None
+        reach = np.nanmax(np.abs(field)) or 1.0
+        state, target = field[0].reshape(grid.shape).T, field[2].reshape(grid.shape).T
+        mesh = axes.pcolormesh(*grid.axes, state, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        if np.ptp(target) > 0:
+            axes.contour(*grid.axes, target, levels=5, colors="k", linestyles="--", linewidths=0.8)
+        if axes not in self._colour_bars:
+            self._colour_bars[axes] = self.figure.colorbar(mesh, ax=axes)
+        self._colour_bars[axes].update_normal(mesh)
+        axes.set(xlabel="x₁", ylabel="x₂", title=name, aspect="equal")
+
+    def _draw_plane(self, trace: Trace, target: Array) -> None:
+        (axes,) = self._field_axes
+        reach = 1.2 * np.nanmax(np.abs([trace.low, trace.high, target])) or 1.0
+        if self._problem.constraint is not None:
+            side = np.linspace(-reach, reach, 150)
+            points = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
+            with np.errstate(all="ignore"):
+                n = trace.first_step + len(trace.controls)
+                depth = self._problem.constraint_values(points, n).max(axis=1)
+            axes.contourf(side, side, depth.reshape(len(side), -1), [0, np.inf], colors="0.75")
+        axes.plot(*np.transpose(trace.path), color="C0", linewidth=1)
+        if np.isfinite(target).all():
+            axes.plot(*target, "x", color="C3", label="target")
+        axes.plot(*trace.state, "o", color="C0", label="state")
+        axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="y₁", ylabel="y₂")
+        axes.set_aspect("equal")
+        _legend(axes)
+
+    def _draw_controls(self, trace: Trace) -> None:
+        problem, axes = self._problem, self._control_axes
+        # The last control twice, so that its step has a width.
+        held = np.reshape(trace.controls + trace.controls[-1:], (-1, problem.control_dim))
+        times = problem.dt * (trace.first_step + np.arange(len(held)))
+        for bound in (problem.control_bounds[0].min(), problem.control_bounds[1].max()):
+            axes.axhline(bound, color="0.6", linestyle=":")
+        for j, values in enumerate(held.T):
+            axes.step(times, values, where="post", color=f"C{j}", label=f"u{j + 1}")
+        limits = _padded(np.array(problem.control_bounds))
+        axes.set(xlim=(0, problem.horizon), ylim=limits, xlabel="t", ylabel="control")
+        if 1 < problem.control_dim <= _MOST_LABELS:
+            _legend(axes)
+
+
+def _padded(values: Array) -> tuple[float, float]:
+    low, high = np.nanmin(values), np.nanmax(values)
+    margin = 0.06 * ((high - low) or abs(high) or 1.0)
+    return low - margin, high + margin
+
+
+def _legend(axes: Any) -> None:
+    """One row above the axes, where it hides nothing."""
+    axes.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=_MOST_LABELS,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=1,
+        handlelength=1.5,
+    )

@@ -1,0 +1,187 @@
+"""Many copies of a `ControlEnv`, stepped as one batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from tsa_gym import checks
+from tsa_gym.arrays import Array
+from tsa_gym.env import ControlEnv, EpisodeEndedError
+from tsa_gym.limits import MAX_BATCH_ENTRIES
+from tsa_gym.problem import Problem
+from tsa_gym.rendering import Renderer
+
+Infos = dict[str, Any]
+
+
+class ControlVectorEnv(VectorEnv):
+    """What `SyncVectorEnv` gives for `num_envs` copies of `ControlEnv(problem, **keywords)`.
+
+    On the same seeds the results and infos are the same, up to rounding. Copies that are at the
+    same step share one call of the problem's functions.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        num_envs: int,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        self.single_env = ControlEnv(problem, **keywords)  # describes the copies; never stepped
+        self.problem, self._plant = problem, self.single_env.plant
+        most = MAX_BATCH_ENTRIES // max(problem.state_dim, 100)
+        self.num_envs = size = checks.count("num_envs", num_envs, most=most)
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        modes = [known.value for known in AutoresetMode]
+        self.autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", mode, modes))
+        self._time_limit = np.inf
+        if max_episode_steps is not None:
+            self._time_limit = checks.count("max_episode_steps", max_episode_steps)
+        self.metadata = {
+            **ControlEnv.metadata,
+            "render_modes": ["rgb_array"],
+            "autoreset_mode": self.autoreset_mode,
+        }
+        self.render_mode = self.single_env.render_mode
+        self._renderers = []
+        if self.render_mode is not None:
+            checks.choice("vector render_mode", self.render_mode, self.metadata["render_modes"])
+            self._renderers = [Renderer(problem, self.render_mode) for _ in range(size)]
+        self.single_action_space = self.single_env.action_space
+        self.single_observation_space = self.single_env.observation_space
+        self.action_space = batch_space(self.single_action_space, size)
+        self.observation_space = batch_space(self.single_observation_space, size)
+
+        self._rngs = np.full(size, None)
+        self._states = np.zeros((size, problem.state_dim))
+        self._observations = np.zeros((size, problem.state_dim + 1), dtype=np.float32)
+        self._steps, self._first_steps = np.zeros((2, size), dtype=np.int64)
+        self._limits, self._violations = np.zeros((2, size))
+        self._begun, self._ended = np.zeros((2, size), dtype=bool)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, Infos]:
+        """Copy i gets seed + i. `options` are `ControlEnv`'s, and Gymnasium's `reset_mask`."""
+        options = dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
+            raise ValueError(
+                f"reset_mask must be {self.num_envs} booleans, at least one True; got {chosen!r}."
+            )
+        if not (chosen | self._begun).all():
+            raise EpisodeEndedError("Reset all the environments once before using reset_mask.")
+        seeds: Sequence[int | None] = [None] * self.num_envs
+        if isinstance(seed, int | np.integer):
+            seeds = range(seed, seed + self.num_envs)
+        elif seed is not None:
+            seeds = seed
+        if len(seeds) != self.num_envs:
+            raise ValueError(f"Give one seed, or {self.num_envs} of them; got {len(seeds)}.")
+        for i in np.flatnonzero(chosen).tolist():
+            if seeds[i] is not None or self._rngs[i] is None:
+                self._rngs[i] = seeding.np_random(seeds[i])[0]
+        self._start(chosen, options)
+        return self._observations.copy(), self._describe(chosen)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Infos]:
+        if not self._begun.all():
+            raise EpisodeEndedError("The episodes have not begun. Call reset() first.")
+        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
+            raise EpisodeEndedError(
+                f"Environments {np.flatnonzero(self._ended).tolist()} have ended and autoreset is "
+                "disabled. Call reset(options={'reset_mask': terminated | truncated}) first."
+            )
+        controls = self.single_env.action_map.controls(actions, self.num_envs)
+        moving = ~self._ended
+        costs, diverged = self._advance(moving, controls)
+        terminated = moving & (diverged | (self._steps == self.problem.n_steps))
+        truncated = moving & (self._steps - self._first_steps >= self._time_limit)
+        ended = terminated | truncated
+        outcome = {"control": controls, "cost": costs, "diverged": diverged}
+
+        infos: Infos = {}
+        restarting = ~moving
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+            restarting, infos = ended, self._final_infos(ended, outcome)
+        self._ended = ended.copy()
+        if restarting.any():
+            self._start(restarting, None)
+        infos |= self._describe(np.ones_like(moving)) | _masked(outcome, ~restarting)
+        return self._observations.copy(), 0.0 - costs, terminated, truncated, infos
+
+    def render(self) -> tuple[Any, ...] | None:
+        """A frame for each copy."""
+        return tuple(renderer.render() for renderer in self._renderers) or None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        for renderer in self._renderers:
+            renderer.close()
+
+    def _start(self, chosen: Array, options: dict[str, Any] | None) -> None:
+        rngs = self._rngs[chosen].tolist()
+        states, n = self._plant.start(rngs, options)
+        self._violations[chosen] = self._plant.violations(states, n)
+        self._states[chosen], self._limits[chosen] = states, self._plant.state_limits(states)
+        self._steps[chosen] = self._first_steps[chosen] = n
+        self._begun[chosen], self._ended[chosen] = True, False
+        self._observations[chosen] = self._plant.observe(states, n, rngs)
+        for i in np.flatnonzero(chosen) if self._renderers else ():
+            self._renderers[i].start(self._states[i], n)
+
+    def _advance(self, moving: Array, controls: Array) -> tuple[Array, Array]:
+        """Step the moving copies, or none of them if the problem raises an error."""
+        results = []
+        for n in np.unique(self._steps[moving]).tolist():
+            group = moving & (self._steps == n)
+            rows = slice(None) if group.all() else group  # a slice copies nothing
+            rngs = self._rngs[rows].tolist()
+            moved = self._plant.step(
+                self._states[rows], controls[rows], n, self._limits[rows], rngs
+            )
+            seen = self._plant.observe(moved.states, n + 1, rngs)
+            results.append((rows, moved, seen, self._plant.violations(moved.states, n + 1)))
+        costs, diverged = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)
+        for rows, moved, seen, violations in results:
+            self._states[rows], costs[rows], diverged[rows] = moved
+            self._observations[rows], self._violations[rows] = seen, violations
+        self._steps += moving
+        for i in np.flatnonzero(moving) if self._renderers else ():
+            self._renderers[i].record(self._states[i], controls[i])
+        return costs, diverged
+
+    def _describe(self, chosen: Array) -> Infos:
+        entries = {"state": self._states, "time": self._steps * self.problem.dt}
+        if self.problem.constraint is not None:
+            entries["violation"] = self._violations
+        return _masked(entries, chosen)
+
+    def _final_infos(self, ended: Array, outcome: dict[str, Array]) -> Infos:
+        observations = np.full(self.num_envs, None)
+        for i in np.flatnonzero(ended):
+            observations[i] = self._observations[i].copy()
+        return {
+            "final_obs": observations,
+            "_final_obs": ended.copy(),
+            "final_info": self._describe(ended) | _masked(outcome, ended),
+            "_final_info": ended.copy(),
+        }
+
+
+def _masked(entries: dict[str, Array], present: Array) -> Infos:
+    """Gymnasium's layout: zeros for the copies that lack a key, and `_key` marking the others."""
+    infos: Infos = {}
+    for key, values in entries.items() if present.any() else ():
+        infos[key], infos[f"_{key}"] = values.copy(), present.copy()
+        infos[key][~present] = 0
+    return infos
