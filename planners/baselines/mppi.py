@@ -10,22 +10,22 @@ from planners.baselines.rounding import Rounding
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 
-_FIRST_PLAN_EFFORT = 10  # an episode's first plan takes this many times the iterations
-_EFFECTIVE_SHARE = 0.1  # of the samples, which sets the temperature
-_SPREADS = (0.005, 0.5)  # the least and the greatest noise, as shares of the control range
+_FIRST_PLAN_EFFORT = 20  # an episode's first plan takes this many times the iterations
+_EFFECTIVE_SHARE = 0.05  # of the samples, which sets the temperature
+_SPREADS = (0.003, 0.3)  # the least and the greatest noise, as shares of the control range
 
 
 class MPPIPlanner(Replanner[Array]):
     """Samples control sequences around its plan and averages them with weights e^(−cost/T).
 
     It needs no derivative and no scale: the noise is a shrinking share of the control range,
-    and T is set so that a tenth of the samples count. It acts on the best sequence seen.
+    and T is set so that a twentieth of the samples count. It acts on the best sequence seen.
 
     | Argument | Meaning |
     |---|---|
     | `seed` | the same seed and observations give the same actions |
     | `samples` | sequences per iteration |
-    | `iterations` | per step; the first step takes ten times as many |
+    | `iterations` | per step; the first step takes twenty times as many |
     """
 
     def __init__(self, env: Any, seed: int = 0, *, samples: int = 256, iterations: int = 4) -> None:
@@ -43,11 +43,11 @@ class MPPIPlanner(Replanner[Array]):
         mean = best
         least, greatest = _SPREADS
         if memory is None:
-            spreads = np.geomspace(greatest, 4 * least, _FIRST_PLAN_EFFORT * self.iterations)
+            spreads = np.geomspace(greatest, 2 * least, _FIRST_PLAN_EFFORT * self.iterations)
         else:
-            spreads = np.geomspace(greatest / 8, least, self.iterations)
+            spreads = np.geomspace(greatest / 5, least, self.iterations)
         if self._rounding is not None:  # small noise would be rounded away
-            spreads = np.maximum(spreads, greatest / 2)
+            spreads = np.maximum(spreads, greatest)
         for spread in spreads:
             noise = spread * (high - low) * _smooth_noise(rng, self.samples // 2 - 1, mean.shape)
             trials = np.clip(np.concatenate([[best, mean], mean + noise, mean - noise]), low, high)

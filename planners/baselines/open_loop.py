@@ -1,5 +1,8 @@
 """Optimal open-loop controls by L-BFGS-B, with an augmented Lagrangian for state constraints."""
 
+from collections import deque
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize
 
@@ -7,8 +10,9 @@ from planners.baselines.shooting import Penalty, Plan, gradient, simulate
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
 
-_MULTIPLIER_UPDATES = 14
-_FEASIBLE = 1e-6  # of the constraints' size along the plan
+_PATIENCE = 8  # iterations, over which a gain below the tolerance ends a run
+_MULTIPLIER_UPDATES = 12
+_FIRST_WEIGHT = 100  # of the penalty, in units of the cost and the constraints
 
 
 def solve_open_loop(
@@ -19,7 +23,7 @@ def solve_open_loop(
     starts: int = 8,
     seed: int = 0,
     iterations: int = 2000,
-    tolerance: float = 1e-12,
+    tolerance: float = 1e-11,
 ) -> Plan:
     """The best of several local minima over the control bounds, from `state` at `step`.
 
@@ -40,21 +44,20 @@ def solve_open_loop(
     return min((improve(problem, state, u, iterations, tolerance) for u in guesses), key=rank)
 
 
-def is_feasible(plan: Plan) -> bool:
-    """Whether the plan is finite and meets its constraints, to the solvers' accuracy."""
-    size = np.abs(plan.constraints).max(initial=0.0)
-    return bool(np.isfinite(plan.cost) and plan.violation <= _FEASIBLE * size)
-
-
 def rank(plan: Plan) -> tuple[float, float]:
     """A key that puts feasible plans first, by cost, and then the others, by violation."""
     if not np.isfinite(plan.cost):
         return np.inf, np.inf
-    return 0.0 if is_feasible(plan) else plan.violation, plan.cost
+    return 0.0 if plan.feasible else plan.violation, plan.cost
 
 
 def improve(
-    problem: Problem, state: Array, controls: Array, iterations: int, tolerance: float
+    problem: Problem,
+    state: Array,
+    controls: Array,
+    iterations: int,
+    tolerance: float,
+    multipliers: Array | None = None,
 ) -> Plan:
     """The local minimum that `controls` leads to; the least violation if none is feasible."""
     plan = simulate(problem, state, np.clip(controls, *problem.control_bounds))
@@ -63,14 +66,19 @@ def improve(
     if problem.constraint is None:
         return _descend(problem, plan, None, iterations, tolerance)
     start, size = plan, np.abs(plan.constraints).max() or 1.0
-    penalty = Penalty(10 * (abs(plan.cost) or 1.0) / size**2, np.zeros_like(plan.constraints))
+    weight = _FIRST_WEIGHT * (abs(plan.cost) or 1.0) / size**2
+    multipliers = np.zeros_like(plan.constraints) if multipliers is None else multipliers
+    previous_error = np.inf
     for _ in range(_MULTIPLIER_UPDATES):
-        plan = _descend(problem, plan, penalty, iterations, tolerance)
-        shifts = np.maximum(plan.constraints + penalty.shifts, 0.0)
-        if np.abs(shifts - penalty.shifts).max() <= 0.1 * _FEASIBLE * size:
+        plan = _descend(problem, plan, Penalty(weight, multipliers / weight), iterations, tolerance)
+        change = np.maximum(plan.constraints, -multipliers / weight)
+        multipliers, error = multipliers + weight * change, np.abs(change).max()
+        if error <= plan.allowance / 2:
             break
-        penalty = Penalty(5 * penalty.weight, shifts / 5)
-    return min(plan, start, key=rank)
+        if error > previous_error / 10:
+            weight *= 10
+        previous_error = error
+    return min(replace(plan, multipliers=multipliers if plan.feasible else None), start, key=rank)
 
 
 def _descend(
@@ -97,9 +105,16 @@ def _descend(
             return 2 + np.log(value - 1), slope / (value - 1)
         return value, slope
 
-    # SciPy's tolerance is relative only for values near 1, so rescale after a large fall.
+    def stop_if_stalled(_: Array) -> None:
+        # SciPy's own test looks at one iteration, and stops far too soon on an unstable system.
+        history.append(merit(plan))
+        if len(history) > _PATIENCE and history[0] - history[-1] <= tolerance * abs(history[-1]):
+            raise StopIteration
+
+    # SciPy's tolerances are relative only for values near 1, so rescale after a large fall.
     for _ in range(8):
         scale = abs(merit(plan)) or 1.0
+        history: deque[float] = deque(maxlen=_PATIENCE + 1)
         optimize.minimize(
             objective,
             (plan.controls / unit).ravel(),
@@ -107,7 +122,8 @@ def _descend(
             jac=True,
             method="L-BFGS-B",
             bounds=optimize.Bounds((low / unit).ravel(), (high / unit).ravel()),
-            options={"maxiter": iterations, "maxcor": 30, "ftol": tolerance, "gtol": tolerance},
+            callback=stop_if_stalled,
+            options={"maxiter": iterations, "maxcor": 30, "ftol": 1e-15, "gtol": 10 * tolerance},
         )
         if not 0 < abs(merit(plan)) < 0.01 * scale:
             break

@@ -10,6 +10,7 @@ from tsa_gym import Problem
 from tsa_gym.arrays import Array
 
 _NUDGE = 1e-6
+_ROUNDING = 1e-6  # of the constraints' size; observations are float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +21,18 @@ class Plan:
     states: Array  # (steps + 1, d)
     cost: float  # discounted to the plan's start; infinite if the state overflows
     constraints: Array  # (steps, c), after each step
+    allowance: float  # a violation this small is rounding
+    multipliers: Array | None = None  # of the constraints, once a solver has found them
 
     @property
     def violation(self) -> float:
         """The largest constraint value, or 0 if the plan is feasible."""
         return float(self.constraints.max(initial=0.0))
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the plan is finite and meets its constraints."""
+        return bool(np.isfinite(self.cost) and self.violation <= self.allowance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +59,9 @@ def simulate(problem: Problem, state: Array, controls: Array) -> Plan:
         cost += problem.step_discount ** len(controls) * problem.final_cost(states[-1])[0]
     path, values = np.concatenate(states), np.concatenate(constraints)
     finite = np.isfinite(cost) and np.isfinite(path).all() and np.isfinite(values).all()
-    return Plan(controls, path, float(cost) if finite else np.inf, values)
+    at_start = problem.constraint_values(problem.initial_state[None], 0)
+    size = np.abs(np.vstack([values, at_start])).max(initial=0.0)
+    return Plan(controls, path, float(cost) if finite else np.inf, values, _ROUNDING * size)
 
 
 def gradient(problem: Problem, plan: Plan, penalty: Penalty | None = None) -> Array:

@@ -1,0 +1,10 @@
+"""The paper's tables and figures, beside the published numbers: `tsa-gym reproduce`."""
+
+import argparse
+
+from planners.bench.paper import command
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=command.__doc__)
+    command.add_arguments(parser)
+    raise SystemExit(command.run(parser.parse_args()))
