@@ -15,6 +15,7 @@ class LinearModel:
     """z' = F z + G u at cost (z, u)ᵀW(z, u), where the state is y = z·basis."""
 
     jacobians = True
+    autonomous = True
 
     def __init__(self, problem: Problem, basis: Array) -> None:
         rank, inputs = len(basis), problem.control_dim

@@ -11,6 +11,7 @@ class Model(Protocol):
     """A `Problem`, a reduced form of one, or a simulator. See `SteppedProblem` for the methods."""
 
     step_discount: float
+    autonomous: bool
     constraint: Any  # None where there is none
     jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
 

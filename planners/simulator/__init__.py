@@ -1,0 +1,1 @@
+"""Planning for Gymnasium environments that have no `Problem`."""

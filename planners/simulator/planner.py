@@ -1,0 +1,150 @@
+"""The tree planner for any environment whose state can be read and set."""
+
+import time
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from planners.base import Planner
+from planners.simulator.model import SimulatorModel, as_actions, control_space
+from planners.simulator.private_copy import Getter, PrivateCopy, Setter, read_state
+from planners.stats import Stats
+from planners.tree.assemble import assemble
+from planners.tree.budget import Deadline
+from planners.tree.compiled import planning
+from planners.tree.frame import Framing
+from planners.tree.plan import Plan
+from planners.tree.search import FAR, Search
+from planners.wrappers import outer_actions
+from tsa_gym import checks
+from tsa_gym.arrays import Array
+from tsa_gym.limits import MAX_STEPS
+
+_ENDLESS_LOOKAHEAD = 200
+_LONGEST_LOOKAHEAD = 1000
+_WIDTH = 64
+_INCREMENT = 3e-3  # of differences: simulators often round to float32
+
+
+class SimulatorPlanner(Planner):
+    """What `TSAPlanner.for_simulator` returns. It reads the state from `env`, not from `obs`."""
+
+    def __init__(
+        self,
+        env: gym.Env,
+        lookahead: int | None,
+        get_state: Getter | None,
+        set_state: Setter | None,
+        width: int | None,
+        time_budget: float | None,
+    ) -> None:
+        if not isinstance(env, gym.Env):
+            raise TypeError(
+                f"for_simulator takes one Gymnasium environment, got {type(env).__name__}."
+            )
+        if (get_state is None) != (set_state is None):
+            raise ValueError("Pass get_state and set_state together, or neither.")
+        self._env, self._accessors = env, (get_state, set_state)
+        self._space = control_space(env.unwrapped.action_space)
+        self._outer_actions = outer_actions(env)
+        self._time_limit = _inspect_wrappers(env)
+        if lookahead is None:
+            limited = self._time_limit is not None
+            lookahead = _LONGEST_LOOKAHEAD if limited else _ENDLESS_LOOKAHEAD
+        self.lookahead = checks.count("lookahead", lookahead, most=MAX_STEPS)
+        self._width = _WIDTH if width is None else checks.count("width", width)
+        self._time_budget = time_budget and checks.positive("time_budget", time_budget)
+        self._model()  # so that an unfit environment is refused here
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the plan, and zero `stats`."""
+        self.stats = Stats()
+        self._plan: Plan | None = None
+        self._seen: tuple[Array, int] | None = None
+
+    def act(self, obs: Any) -> Any:
+        plan, state, n = self._current(obs)
+        control = plan.control(state, n, "rbf")[None]
+        action = self._outer_actions(as_actions(self._env.unwrapped.action_space, control))
+        shape = self._env.observation_space.shape
+        return action if shape is not None and np.ndim(obs) > len(shape) else action[0]
+
+    def value(self, obs: Any) -> float:
+        """Minus the sum of the rewards that the plan still expects."""
+        plan, state, n = self._current(obs)
+        return plan.value(state, n, "rbf")
+
+    def _current(self, obs: Any) -> tuple[Plan, Array, int]:
+        """A plan that covers the environment's present state, that state, and its step."""
+        shape = self._env.observation_space.shape
+        if shape is not None and np.shape(obs) not in (shape, (1, *shape)):
+            raise ValueError(
+                f"observation has shape {np.shape(obs)}; it must be {shape}. This planner reads "
+                "the state of the one environment that it was made for, so it takes no batch."
+            )
+        state = np.append(read_state(self._env.unwrapped, self._accessors[0]).astype(float), 0.0)
+        n, last_step = self._clock(state)
+        if self._plan is None or self._plan.distance(state, n) > 1:
+            with planning():
+                self._plan = self._replan(
+                    state, range(n, int(min(n + self.lookahead, last_step))), last_step
+                )
+        self._seen = state, n
+        return self._plan, state, n
+
+    def _clock(self, state: Array) -> tuple[int, float]:
+        """The present step and the episode's last."""
+        if self._time_limit is not None:
+            n = self._time_limit._elapsed_steps or 0
+            return n, max(self._time_limit._max_episode_steps, n + 1)
+        if self._seen is None or self._plan is None:
+            return 0, np.inf
+        before, n = self._seen
+        expected = self._plan.path.states[n + 1 - self._plan.path.start]
+        # With no counter to read, a step has passed if the state has moved, or was meant to stay.
+        return n + int((state != before).any() or (state == expected).all()), np.inf
+
+    def _replan(self, state: Array, steps: range, last_step: float) -> Plan:
+        started, deadline, previous = (
+            time.perf_counter(),
+            Deadline.after(self._time_budget),
+            self._plan,
+        )
+        framing = Framing(self._model(), self._space, state, False, np.zeros((0, len(state))))
+        search = Search(framing, state, steps, deadline, self._width, increment=_INCREMENT)
+        starts, explore = [], True
+        if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:
+            starts = [previous.carry_out(framing.model, state, steps).controls]
+            far = np.linalg.norm(previous.locate(state, steps.start)[0]) > FAR
+            explore = bool(far) or previous.terms is None or steps.start >= previous.expires
+        found = search.run(starts, explore)
+        plan = assemble(framing, None, found, last_step, self._width, deadline, interpolate=False)
+        seconds = self.stats.seconds + time.perf_counter() - started
+        self.stats = Stats(self.stats.nodes + search.nodes, self.stats.plans + 1, seconds)
+        return plan
+
+    def _model(self) -> SimulatorModel:
+        """From a fresh copy each time, since `reset` may have drawn a new goal or new physics."""
+        simulator = PrivateCopy(self._env.unwrapped, *self._accessors)
+        space = self._space
+        draws = np.random.default_rng(0).uniform(space.low, space.high, (7, len(space.low)))
+        simulator.verify(list(as_actions(simulator.env.action_space, space.nearest(draws))))
+        return SimulatorModel(simulator)
+
+
+def _inspect_wrappers(env: gym.Env) -> Any:
+    """The tightest `TimeLimit`, if any. Warns of wrappers that change the rewards."""
+    limits = []
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, gym.wrappers.TimeLimit):
+            limits.append(env)
+        elif isinstance(env, gym.RewardWrapper):
+            warnings.warn(
+                f"The planner maximises the unwrapped rewards, not those of {type(env).__name__}.",
+                stacklevel=4,
+            )
+        env = env.env
+    return min(limits, key=lambda limit: limit._max_episode_steps, default=None)

@@ -1,0 +1,1 @@
+"""Saved planners: an .npz archive of plain arrays, with a JSON header. Nothing is pickled."""

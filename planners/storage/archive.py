@@ -1,0 +1,61 @@
+"""The file itself: its header, its version, and what can be wrong with it."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from planners.atomic import atomic_write
+from tsa_gym.arrays import Array
+
+FORMAT = "tsa-gym planner"
+FORMAT_VERSION = 1
+
+Arrays = dict[str, Array]
+
+
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) -> None:
+    """Write to exactly `path`, whole or not at all."""
+    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **header})
+    with atomic_write(path) as file:
+        np.savez_compressed(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
+
+
+def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays of a file that this release can read."""
+    with Path(path).open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            header = json.loads(str(arrays.pop("header")))
+            ours, version = header["format"] == FORMAT, int(header["format_version"])
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            LookupError,
+            OSError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise damaged(path) from error
+    if not ours:
+        raise damaged(path)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade tsa-gym."
+        )
+    return header, arrays
+
+
+def damaged(path: str | os.PathLike[str]) -> ValueError:
+    """The error for a file that cannot be made sense of."""
+    return ValueError(
+        f"{path} is truncated, damaged, or not a saved planner. Copy it again, or save it anew."
+    )

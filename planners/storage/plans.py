@@ -1,0 +1,82 @@
+"""A `Plan` as named arrays, and back."""
+
+import numpy as np
+
+from planners.storage.archive import Arrays
+from planners.tree.frame import Frame
+from planners.tree.interpolate import Interpolant
+from planners.tree.narrow import NarrowTree
+from planners.tree.path import Path
+from planners.tree.plan import Plan
+from planners.tree.planning import PlanMaker
+from planners.tree.quadratic import Terms
+
+# Each array's axes: H steps and L = H + 1 levels, d unknowns in full and z in the model, r frame
+# coordinates, m inputs, w nodes. Kernels do not check bounds, so loading checks these.
+_AXES = {
+    "limits": "4",
+    "basis": "z d",
+    "states": "L z",
+    "controls": "H m",
+    "costs": "L",
+    "violations": "H",
+    "directions": "r z",
+    "coordinates": "z r",
+    "span": "m",
+    "gradient": "L r",
+    "hessian": "L r r",
+    "control_gradient": "H m",
+    "control_hessian": "H m m",
+    "coupling": "H m r",
+    "shift": "H m",
+    "gain": "H m r",
+    "nodes": "L w r",
+    "values": "L w",
+    "axes": "L 3 r",
+    "box": "L 2 3",
+    "centres": "L w 3",
+    "weights": "L w",
+    "tail": "L 10",
+}
+_PATH = ("states", "controls", "costs", "violations")
+_FRAME = ("directions", "coordinates", "span")
+
+
+def plan_arrays(plan: Plan) -> Arrays:
+    """Everything that the plan holds but its model, which the basis determines."""
+    arrays = {"limits": np.array([plan.path.start, plan.expires, plan.radius, plan.slack])}
+    arrays |= {name: getattr(plan.path, name) for name in _PATH}
+    arrays |= {name: getattr(plan.frame, name) for name in _FRAME}
+    if plan.basis is not None:
+        arrays["basis"] = plan.basis
+    if plan.terms is not None:
+        arrays |= plan.terms._asdict()
+    if plan.tree is not None:
+        arrays |= {"nodes": plan.tree.nodes, "values": plan.tree.values}
+        arrays |= plan.tree.corrections._asdict()
+    return arrays
+
+
+def plan_from(arrays: Arrays, maker: PlanMaker) -> Plan:
+    """The plan again. Raises KeyError or ValueError if the arrays do not make one."""
+    problem, depth = maker.problem, len(arrays["controls"])
+    sizes = {"H": depth, "L": depth + 1, "d": problem.state_dim, "m": problem.control_dim}
+    sizes |= {} if "basis" in arrays else {"z": problem.state_dim}
+    for name, array in arrays.items():
+        for axis, size in zip(_AXES[name].split(), array.shape, strict=True):
+            if size != (int(axis) if axis.isdigit() else sizes.setdefault(axis, size)):
+                raise ValueError(f"{name} has shape {array.shape}")
+    start, expires, radius, slack = arrays["limits"].tolist()
+    if not 0 <= start < expires <= start + depth:
+        raise ValueError(f"the plan covers steps {start} to {expires}")
+    states, controls, costs, violations = (arrays[name] for name in _PATH)
+    path = Path(int(start), states, controls, costs, violations, problem.step_discount)
+    frame = Frame(*(arrays[name] for name in _FRAME))
+    terms = Terms(*(arrays[name] for name in Terms._fields)) if "gain" in arrays else None
+    tree = None
+    if "nodes" in arrays:
+        corrections = Interpolant(*(arrays[name] for name in Interpolant._fields))
+        tree = NarrowTree(arrays["nodes"], arrays["values"], corrections)
+    basis = arrays.get("basis")
+    model = maker.model_for(basis)
+    return Plan(model, maker.space, basis, path, frame, terms, tree, radius, slack, int(expires))

@@ -1,0 +1,96 @@
+"""Smoothed cubic radial basis functions with a quadratic tail, in a level's leading directions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.tree.compiled import kernel
+from tsa_gym.arrays import Array
+
+DIMENSIONS = 3
+_SMOOTHINGS = np.array([1e-3, 1e-1, 10.0])  # tried; the coordinates are of size one
+_THIN = 0.05  # a direction this much shorter than the longest is left out
+_PAIRS = [(i, j) for j in range(DIMENSIONS) for i in range(j + 1)]
+
+
+class Interpolant(NamedTuple):
+    """Σ weightsᵢ·|x − centresᵢ|³ + a quadratic in x, where x = axes·δ, held within `box`."""
+
+    axes: Array  # (3, r)
+    box: Array  # (2, 3)
+    centres: Array  # (w, 3)
+    weights: Array  # (w,)
+    tail: Array  # (10,): 1, then x, then xᵢxⱼ for i ≤ j
+
+    @classmethod
+    def zero(cls, nodes: int, rank: int, *levels: int) -> "Interpolant":
+        """The zero function, or a stack of them."""
+        shapes = (DIMENSIONS, rank), (2, DIMENSIONS), (nodes, DIMENSIONS), (nodes,), (10,)
+        return cls(*(np.zeros((*levels, *shape)) for shape in shapes))
+
+    def __call__(self, points: Array) -> Array:
+        return evaluate(points, *self)
+
+
+def fit(points: Array, values: Array) -> Interpolant:
+    """The interpolant of values at (w, r) points, smoothed as leave-one-out errors suggest.
+
+    It has only as many dimensions as the points fill, so one point, repeated points and points on
+    a line are all ordinary. It is zero if that predicts the values better than any fit does.
+    """
+    count = len(points)
+    result = Interpolant.zero(count, points.shape[1])
+    centred = points - points.mean(axis=0)
+    energies, vectors = np.linalg.eigh(centred @ centred.T)
+    used = int((energies > max(_THIN**2 * energies[-1], 1e-24 * np.vdot(points, points))).sum())
+    used = min(used, DIMENSIONS)
+    while used > 1 and (used + 1) * (used + 2) > count:  # two points for each term of the tail
+        used -= 1
+    if used == 0 or count < 3:
+        result.tail[0] = values.mean()
+        return result
+    leading = slice(-1, -used - 1, -1)
+    result.axes[:used] = (np.sqrt(count) * vectors[:, leading] / energies[leading]).T @ centred
+    x = result.centres
+    x[:] = points @ result.axes.T
+    result.box[:] = x.min(axis=0), x.max(axis=0)
+    tail = np.column_stack([np.ones(count), x, *(x[:, i] * x[:, j] for i, j in _PAIRS)])
+    systems = np.zeros((len(_SMOOTHINGS), count + 10, count + 10))
+    systems[:, :count, :count] = ((x[:, None] - x) ** 2).sum(axis=2) ** 1.5
+    systems[:, :count, count:], systems[:, count:, :count] = tail, tail.T
+    diagonals = np.einsum("kii->ki", systems)
+    # The small negative block is a ridge on the tail, for terms that the points leave open.
+    diagonals[:, :count], diagonals[:, count:] = _SMOOTHINGS[:, None], -1e-6
+    inverses = np.linalg.inv(systems)
+    coefficients = inverses[:, :, :count] @ values
+    left_out = coefficients[:, :count] / np.einsum("kii->ki", inverses)[:, :count]
+    errors = np.abs(left_out).sum(axis=1)
+    if errors.min() < np.abs(values).sum():
+        result.weights[:], result.tail[:] = np.split(coefficients[errors.argmin()], [count])
+    return result
+
+
+@kernel
+def evaluate(
+    points: Array, axes: Array, box: Array, centres: Array, weights: Array, tail: Array
+) -> Array:
+    """An `Interpolant`'s values at (k, r) points."""
+    values, x = np.empty(len(points)), np.empty(DIMENSIONS)
+    for p in range(len(points)):
+        total, term = tail[0], 1 + DIMENSIONS
+        for j in range(DIMENSIONS):
+            along = 0.0
+            for k in range(points.shape[1]):
+                along += axes[j, k] * points[p, k]
+            x[j] = min(max(along, box[0, j]), box[1, j])
+            total += tail[1 + j] * x[j]
+            for i in range(j + 1):
+                total += tail[term] * x[i] * x[j]
+                term += 1
+        for c in range(len(centres)):
+            squared = 0.0
+            for j in range(DIMENSIONS):
+                squared += (x[j] - centres[c, j]) ** 2
+            total += weights[c] * squared * np.sqrt(squared)
+        values[p] = total
+    return values

@@ -1,0 +1,181 @@
+"""Take a path to the floor of its basin with Newton steps whose cost is linear in the horizon."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.tree.budget import Deadline
+from planners.tree.expansion import Curvatures, Expansion, Slopes
+from planners.tree.frame import Framing
+from planners.tree.linear import LinearModel
+from planners.tree.newton import Step, newton_step
+from planners.tree.path import Path, best, follow
+from planners.tree.penalty import Penalty
+from planners.tree.quadratic import LocalProblem, Quadratic
+from tsa_gym.arrays import Array
+
+_STEP_LENGTHS = np.array([1.0, 0.6, 0.3, 0.1, 0.02, 0.002])
+_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e4  # in units of the mean cost per step
+_MAX_ITERATIONS = 150
+_MAX_PENALTY_UPDATES = 12
+TRACE = False
+
+
+class Polished(NamedTuple):
+    """The best path met, and the value near the last one."""
+
+    path: Path
+    quadratic: Quadratic | None
+    converged: bool  # whether `path` is a smooth local minimum that `quadratic` describes
+    iterations: int
+
+
+def polish(
+    framing: Framing, path: Path, increment: float, tolerance: float, deadline: Deadline
+) -> Polished:
+    """Lower the path's cost over the box of controls. The result is never worse than `path`."""
+    descent = _Descent(framing, path, increment)
+    if framing.model.constraint is None:
+        converged = descent.run(tolerance, deadline)
+        return Polished(descent.path, descent.quadratic, converged, descent.iterations)
+    penalty = descent.penalty = Penalty(framing.model, path, descent.expansion.frame)
+    converged = False
+    for _ in range(_MAX_PENALTY_UPDATES):
+        converged = descent.run(tolerance / 100, deadline)
+        path = best(path, descent.path)
+        if penalty.update(descent.path) or deadline.remaining < 0:
+            break
+    return Polished(path, descent.quadratic, converged and path is descent.path, descent.iterations)
+
+
+def tail_value(framing: Framing, path: Path, increment: float) -> Quadratic | None:
+    """What it would cost to apply the rest of the path's own controls from a nearby state."""
+    expansion = Expansion(framing.model, framing.space, framing.around(path), increment)
+    curvatures = expansion.curvatures(path, None)
+    slopes = expansion.slopes(path)
+    return LocalProblem(
+        path, expansion.frame, slopes, curvatures.cost, curvatures.final
+    ).tail_value()
+
+
+class _Descent:
+    """Differential dynamic programming with bounds, reusing second derivatives while they serve."""
+
+    def __init__(self, framing: Framing, path: Path, increment: float) -> None:
+        self.framing, self.path, self.increment = framing, path, increment
+        self.penalty: Penalty | None = None
+        self.quadratic: Quadratic | None = None
+        self.damping, self.iterations = _LEAST_DAMPING, 0
+        self._framed: Path | None = None
+        self._refresh()
+
+    def run(self, tolerance: float, deadline: Deadline) -> bool:
+        """Descend until a step promises less than `tolerance` of the cost; False if it stalls."""
+        linear = isinstance(self.framing.model, LinearModel)
+        last_gain, age, cost = np.inf, 0, self._objective(self.path)
+        slopes = self.expansion.slopes(self.path)
+        for _ in range(_MAX_ITERATIONS):
+            self.iterations += 1
+            found = self._newton_step(slopes)
+            if found is None:
+                return False
+            step, self.quadratic = found
+            gain = step.saving / self.path.cost_scale
+            if TRACE:
+                print(
+                    f"{cost:.9g} gain {gain:.1e} damp {self.damping:.0e} age {age} r {len(self.expansion.frame.directions)} {self.curvatures.step is None}"
+                )
+            settled = gain < tolerance and self.damping < 1e-2
+            # Feedback needs the step's curvature even where the descent did not.
+            stale = not linear and (self.curvatures.step is None or self._moved() > 0.05)
+            if settled and not stale:
+                return True
+            if deadline.remaining < 0:
+                return False
+            if not settled:
+                trials = self._try_lengths(step)
+                costs = [self._objective(trial) for trial in trials]
+                chosen = int(np.argmin(costs))
+                achieved = (cost - costs[chosen]) / self.path.cost_scale
+                if gain < 1e-5 and achieved < gain / 10 and self.damping < 1e-2 and not stale:
+                    return True  # what is promised is below the derivatives' own error
+                if achieved > 0:
+                    self.path, cost = trials[chosen], costs[chosen]
+                    self.damping = max(
+                        self.damping * (0.1, 0.3, 1, 3, 10, 10)[chosen], _LEAST_DAMPING
+                    )
+                    if chosen > 2:
+                        self.damping = max(self.damping, 1e-3)
+                elif age == 0 or linear:
+                    self.damping = max(30 * self.damping, 1e-2)
+            slow = gain > last_gain / 5 and (age >= 3 or (age >= 1 and gain < 1e-2))
+            last_gain, age = gain, age + 1
+            if not linear and (settled or slow):
+                self._refresh()
+                age, last_gain = 0, np.inf
+            slopes = self.expansion.slopes(self.path)
+        return False
+
+    def _refresh(self) -> None:
+        """Take second derivatives anew, in a new frame if the path has left the old one behind."""
+        if self._framed is None or self._moved(self._framed) > 0.05:
+            frame = self.framing.around(self.path)
+            model, space = self.framing.model, self.framing.space
+            self.expansion, self._framed = Expansion(model, space, frame, self.increment), self.path
+        costates = None if self.quadratic is None else self.quadratic.costates()
+        self.curvatures: Curvatures = self.expansion.curvatures(self.path, costates)
+        self._curved = self.path
+
+    def _moved(self, since: Path | None = None) -> float:
+        change = self.path.states - (since or self._curved).states
+        return float(np.linalg.norm(change @ self.expansion.frame.coordinates, axis=1).max())
+
+    def _objective(self, path: Path) -> float:
+        if self.penalty is None or path.cost == np.inf:
+            return path.cost
+        total = path.cost + self.penalty.cost(path)
+        return total if np.isfinite(total) else np.inf
+
+    def _newton_step(self, slopes: Slopes) -> tuple[Step, Quadratic] | None:
+        """Newton's model if it is convex, else Gauss–Newton's, damped until that is."""
+        path, frame, space = self.path, self.expansion.frame, self.framing.space
+        hessians, step, final = self.curvatures
+        if self.penalty is not None:
+            slopes, hessians, final = self._penalised(self.penalty, slopes, hessians, final)
+        unit = path.cost_scale / len(path.controls)
+        while self.damping <= _MOST_DAMPING:
+            for share in (0.0,) if step is None else (1.0, 0.5, 0.0):
+                total = hessians + share * step if step is not None and share else hessians
+                found = newton_step(
+                    LocalProblem(path, frame, slopes, total, final, unit * self.damping), space
+                )
+                if found is not None:
+                    return found
+            self.damping = max(10 * self.damping, 1e-6)
+        return None
+
+    def _penalised(
+        self, penalty: Penalty, slopes: Slopes, hessians: Array, final: Array
+    ) -> tuple[Slopes, Array, Array]:
+        gradients, extra = penalty.derivatives(self.path, self.expansion.frame)
+        rank, cost = len(final), slopes.cost.copy()
+        hessians = np.broadcast_to(hessians, (len(cost), *hessians.shape[1:])).copy()
+        cost[:, :rank] += gradients[:-1]
+        hessians[:, :rank, :rank] += extra[:-1]
+        return Slopes(slopes.step, cost, slopes.final + gradients[-1]), hessians, final + extra[-1]
+
+    def _try_lengths(self, step: Step) -> list[Path]:
+        """The paths that each length of the step gives, under the step's own feedback."""
+        path, frame, space = self.path, self.expansion.frame, self.framing.space
+        planned = (
+            path.controls[:, None] + (step.shift * frame.span)[:, None] * _STEP_LENGTHS[:, None]
+        )
+        gains = step.gain.transpose(0, 2, 1) * frame.span
+
+        def policy(level: int, states: Array) -> Array:
+            controls = (
+                planned[level] + (states - path.states[level]) @ frame.coordinates @ gains[level]
+            )
+            return np.fmin(np.fmax(controls, space.low), space.high)
+
+        return follow(self.framing.model, path.states[0], path.steps, policy, len(_STEP_LENGTHS))

@@ -1,0 +1,169 @@
+"""Find the best path: a tree finds the basin, and regrowth and a polish find its floor.
+
+Every pass competes with the best path so far, so none makes the plan worse.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from planners.tree.beam import grow_beam
+from planners.tree.budget import Deadline
+from planners.tree.controls import Branching, ControlSpace, fixed
+from planners.tree.frame import Framing
+from planners.tree.path import Path, best, replay
+from planners.tree.polish import Polished, polish, tail_value
+from planners.tree.quadratic import Quadratic
+from tsa_gym.arrays import Array
+
+CONTINUOUS_WIDTH = 48
+FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
+_TOLERANCE = 1e-7  # of the cost, at which a polish stops
+_EASY = 10  # Newton iterations; a polish that needs more hints at other basins
+_OTHER_BASINS = 6
+_REGROWTHS = 12
+
+
+def default_width(space: ControlSpace) -> int:
+    """A finite set has no polish to rely on, so its tree is as wide as 2048 children allow."""
+    return (
+        CONTINUOUS_WIDTH if space.members is None else min(max(2048 // len(space.members), 64), 512)
+    )
+
+
+@dataclass(eq=False)
+class Search:
+    """One search from one state. `nodes` and `first_infeasible` gather what its trees met."""
+
+    framing: Framing
+    state: Array
+    steps: range
+    deadline: Deadline
+    width: int | None = None
+    controls: Array | None = None  # for the first tree to branch over
+    convex: bool = False
+    increment: float = 1e-4
+    nodes: int = 0
+    first_infeasible: int | None = None
+
+    def run(self, starts: list[Array], explore: bool) -> Polished:
+        """The best plan found from these (H, m) control sequences, and by exploring, if asked."""
+        space = self.framing.space
+        resting = np.tile(space.rest, (len(self.steps), 1))
+        path = best(*self._replay(space.nearest(np.stack([*starts, resting]))))
+        explore = explore or path.merit[0] > 0
+        if space.members is None:
+            return self._continuous(path, explore)
+        return self._finite(path, explore)
+
+    def _continuous(self, path: Path, explore: bool) -> Polished:
+        leaves = self._explore(path, self.width or CONTINUOUS_WIDTH) if explore else []
+        start = self._finite_cost(best(path, *leaves[:1]))
+        found = self._polish(start)
+        if explore and not self.convex and (found.iterations > _EASY or not found.converged):
+            others = [p for p in (path, *leaves) if p is not start and p.cost < np.inf]
+            for other in _spread_out(others, start, _OTHER_BASINS):
+                found = _better(found, self._polish(other, 1e-4))
+            found = _better(self._polish(found.path), found)
+        if not found.converged:
+            refined = self._regrow(found.path)
+            found = _better(found, self._polish(refined)) if refined is not found.path else found
+        return found
+
+    def _finite(self, path: Path, explore: bool) -> Polished:
+        space, width = self.framing.space, self.width or default_width(self.framing.space)
+        guides: list[Quadratic | None] = []
+        if space.relaxable:
+            # The relaxed problem's value is a far better guide than the cost so far.
+            framing = replace(self.framing, space=space.relaxed)
+            relaxed = replace(self, framing=framing, deadline=self.deadline.share(0.4), nodes=0)
+            relaxed.width = min(width, CONTINUOUS_WIDTH)
+            guides.append(relaxed.run([path.controls], explore).quadratic)
+            self.nodes += relaxed.nodes
+        if not any(guides):
+            path = best(path, *self._explore(path, width)[:1])
+        for _ in range(4):
+            guide = guides.pop() if guides else None
+            retry = guide is not None
+            guide = guide or tail_value(self.framing, self._finite_cost(path), self.increment)
+            if guide is None or self.deadline.remaining < 0:
+                break
+            branch = space.around(guide.steer, space.spacing)
+            branch = branch if self.controls is None else fixed(self.controls)
+            found = best(path, *self._grow(branch, width, guide=guide.excess, elite=0.75)[:1])
+            improved = found.merit < (path.merit[0], path.cost - 1e-4 * path.cost_scale)
+            path = found
+            if not (retry or improved):
+                break
+        return Polished(self._finite_cost(path), None, False, 0)
+
+    def _explore(self, path: Path, width: int) -> list[Path]:
+        """The best leaves of a tree over the whole control space."""
+        if self.controls is not None:
+            return self._grow(fixed(self.controls), width, leaves=32)
+        span = self.framing.scales(path)[1]
+        return self._grow(self.framing.space.everywhere(2 * span), width, leaves=32)
+
+    def _regrow(self, path: Path) -> Path:
+        """Trees over u* + δ·{−1, 0, 1}, with δ halved whenever a pass gains little."""
+        space, reach = self.framing.space, self.framing.scales(path)[1] / 2
+        for _ in range(_REGROWTHS):
+            if self.deadline.remaining < 0:
+                break
+            branch = space.around(_planned(path), reach)
+            found = best(path, *self._grow(branch, self.width or CONTINUOUS_WIDTH)[:1])
+            if found.cost > path.cost - 1e-3 * path.cost_scale:
+                reach = reach / 2
+            path = found
+        return path
+
+    def _grow(self, branch: Branching, width: int, leaves: int = 1, **options: Any) -> list[Path]:
+        framing = self.framing
+        beam = grow_beam(
+            framing.model, self.state, self.steps, branch, framing.space.rest, width,
+            mixed_units=framing.mixed_units,
+            deadline=self.deadline.share(0.5), **options,
+        )  # fmt: skip
+        self.nodes += beam.n_nodes
+        if beam.first_infeasible is not None:
+            self.first_infeasible = max(self.first_infeasible or 0, beam.first_infeasible)
+        return self._replay(beam.sequences(leaves)) if beam.complete else []
+
+    def _replay(self, sequences: Array) -> list[Path]:
+        return replay(self.framing.model, self.state, self.steps.start, sequences)
+
+    def _polish(self, path: Path, tolerance: float = _TOLERANCE) -> Polished:
+        if self.deadline.remaining < 0:
+            return Polished(path, None, False, 0)
+        return polish(self.framing, path, self.increment, tolerance, self.deadline.share(0.8))
+
+    def _finite_cost(self, path: Path) -> Path:
+        if path.cost == np.inf:
+            raise ValueError(
+                f"From this state, at step {self.steps.start}, every path tried ends in NaN or "
+                "infinity, in step, running_cost or terminal_cost. Check those functions, that "
+                "the observation is in the problem's units, and that dt suits the scheme."
+            )
+        return path
+
+
+def _planned(path: Path) -> Any:
+    return lambda level, states: np.tile(path.controls[level], (len(states), 1))
+
+
+def _better(first: Polished, second: Polished) -> Polished:
+    return first if first.path.merit <= second.path.merit else second
+
+
+def _spread_out(paths: list[Path], taken: Path, count: int) -> list[Path]:
+    """Up to `count` paths, each the furthest from `taken` and from those before it."""
+    chosen: list[Path] = []
+    distances = np.full(len(paths), np.inf)
+    while len(chosen) < min(count, len(paths)):
+        latest = chosen[-1] if chosen else taken
+        distances = np.minimum(distances, [np.abs(p.states - latest.states).sum() for p in paths])
+        if distances.max() == 0:
+            break
+        chosen.append(paths[distances.argmax()])
+    return chosen
