@@ -104,6 +104,13 @@ class Product:
         return np.einsum("ij,ij->i", rows, self(rows))
 
 
+def _sparse_factors(matrix: Matrix) -> Any:
+    # The symmetric ordering gives the sparsest factors, but only if pivoting swaps no rows, which
+    # a dominant diagonal ensures. Otherwise its fill can be quadratic in the size.
+    dominant = (2 * np.abs(matrix.diagonal()) >= abs(matrix).sum(axis=0)).all()
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A" if dominant else "COLAMD")
+
+
 class Inverse:
     """y ↦ M⁻¹ y for each row y of a batch, from one factorisation."""
 
@@ -112,7 +119,7 @@ class Inverse:
         self._factors: Any = None
         try:
             if sparse.issparse(self._matrix):
-                self._factors = splu(sparse.csc_array(self._matrix), permc_spec="MMD_AT_PLUS_A")
+                self._factors = _sparse_factors(sparse.csc_array(self._matrix))
             else:
                 with warnings.catch_warnings(action="error", category=linalg.LinAlgWarning):
                     self._inverse = linalg.inv(self._matrix)
