@@ -69,5 +69,11 @@ def rollout(
         costs.append(info.get("cost", -float(reward)) if "control" in info else -float(reward))
         violation = max(violation, info.get("violation", 0.0))
         done = terminated or truncated
-    recorded = (np.array(values) for values in (states, controls, costs, seconds))
-    return Episode(*recorded, violation, bool(info.get("diverged", False)))  # type: ignore[call-arg, arg-type]
+    return Episode(
+        states=np.array(states),
+        controls=np.array(controls),
+        costs=np.array(costs),
+        action_seconds=np.array(seconds),
+        violation=violation,
+        diverged=bool(info.get("diverged", False)),
+    )

@@ -1,0 +1,1 @@
+"""The `tsa-gym` commands that compare and list."""

@@ -1,0 +1,157 @@
+"""`compare`, and what it returns."""
+
+import io
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from planners.atomic import atomic_write
+from planners.bench import identity
+from planners.bench.entrants import read_entrants
+from planners.bench.executors import make_executor
+from planners.bench.report import tables
+from planners.bench.report.page import page
+from planners.bench.results import CaseResult, read_json, to_json
+from planners.bench.scenarios import read_cases
+from planners.bench.store import require_writable
+from planners.bench.summary import Row, summarise
+from planners.bench.sweep import Sweep
+from tsa_gym import Problem
+
+DEFAULT_PLANNERS = "tsa,lqr,zero"
+TRAINING_SEEDS = 3
+
+_Path = str | os.PathLike[str]
+
+
+@dataclass
+class Comparison:
+    """Every run of a comparison. `print` it for the tables; `folder` is where its report is."""
+
+    cases: list[CaseResult]
+    versions: dict[str, str]
+    folder: Path | None = None
+
+    @classmethod
+    def load(cls, path: _Path) -> Self:
+        """Read a report's `results.json`, given the file or its folder."""
+        path = Path(path, "results.json") if Path(path).is_dir() else Path(path)
+        return cls(*read_json(path), path.parent)
+
+    @property
+    def rows(self) -> list[Row]:
+        """One for each environment, scenario and planner."""
+        return [row for case in self.cases for row in summarise(case)]
+
+    @property
+    def failed(self) -> bool:
+        """Whether any run failed."""
+        return any(run.status == "failed" for case in self.cases for run in case.runs)
+
+    def markdown(self) -> str:
+        """The tables as Markdown."""
+        return tables.markdown(self.cases)
+
+    def figures(self) -> dict[str, Any]:
+        """The matplotlib figures, by the names of their files."""
+        from planners.bench.report.figures import figures
+
+        return {_stem(c, name): each for c in self.cases for name, each in figures(c).items()}
+
+    def write(self, folder: _Path) -> None:
+        """Write the whole report into `folder`: the numbers first, since figures take a while."""
+        from planners.bench.report.figures import figures
+
+        def save(name: str, content: str | bytes) -> None:
+            with atomic_write(Path(folder, name)) as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+
+        save("results.json", to_json(self.cases, self.versions, self.rows))
+        save("results.csv", tables.as_csv(self.cases, self.versions))
+        save("tables.md", self.markdown())
+        pictures = []
+        for case in self.cases:
+            pictures.append({name: _png(figure) for name, figure in figures(case).items()})
+            for name, picture in pictures[-1].items():
+                save(f"{_stem(case, name)}.png", picture)
+        save("report.html", page(self.cases, pictures, self.versions))
+
+    def __repr__(self) -> str:
+        return tables.terminal(self.cases)
+
+
+def compare(
+    environments: str | Problem | Sequence[str],
+    planners: Any = DEFAULT_PLANNERS,
+    *,
+    scenarios: str | Sequence[str] = "nominal",
+    settings: Mapping[str, Any] | None = None,
+    initial_state: Any = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    training_seeds: int = TRAINING_SEEDS,
+    train_steps: int | None = None,
+    out: _Path | None = None,
+    agents: _Path | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Comparison:
+    """Run every planner on the same episodes of every environment, in every scenario.
+
+    | Argument | Meaning |
+    |---|---|
+    | `environments` | names or ids, or one `Problem` |
+    | `planners` | a list, or a dict from labels, of the things below |
+    | `scenarios` | names, or `"all"` |
+    | `settings` | the environments' keywords |
+    | `initial_state` | a start instead of the problem's own |
+    | `episodes`, `seed` | how many (30, or 1 if all are alike), and the first one's seed |
+    | `training_seeds`, `train_steps` | agents per algorithm, and steps for each |
+    | `out` | keeps finished runs, for resuming, and gets the report; by default nothing is kept |
+    | `agents` | keeps trained agents; `out`/agents by default |
+    | `jobs`, `scheduler` | local processes, or a Dask scheduler's address |
+
+    A planner is a name; a class, or a `functools.partial` of one, to be called with each
+    environment; a stable-baselines3 model, or the `Path` of one; any object with `act` or
+    `predict`; or a function of the observation. One that fails does so in its own row.
+    """
+    entrants = read_entrants(planners)
+    cases = read_cases(environments, scenarios, settings, initial_state)
+    sweep = Sweep(cases, entrants, episodes, seed, training_seeds, train_steps)
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch if out is None else out)
+        require_writable(root)
+        with closing(make_executor(jobs, scheduler)) as executor:
+            results = sweep.run(root / "runs", Path(agents or root / "agents"), executor)
+    comparison = Comparison(results, identity.versions() | {"source": identity.source_digest()})
+    if out is not None:
+        comparison.folder = root / _folder_name(sweep, comparison)
+        comparison.write(comparison.folder)
+    return comparison
+
+
+def _folder_name(sweep: Sweep, comparison: Comparison) -> str:
+    """One for each configuration. Entrants with no identity are told apart by their costs."""
+    cases = comparison.cases
+    entrants = [
+        (e.label, e.identity or [r.costs for c in cases for r in c.runs if r.planner == e.label])
+        for e in sweep.entrants
+    ]
+    episodes = [(case.scenario, case.plant, case.model, case.seeds) for case in cases]
+    key = [entrants, episodes, sweep.training_seeds, sweep.train_steps, comparison.versions]
+    names = "-".join(dict.fromkeys(case.environment for case in cases))
+    return f"{names[:40]}-{identity.digest(key)[:10]}"
+
+
+def _stem(case: CaseResult, figure: str) -> str:
+    return f"{case.environment}-{case.scenario}-{figure}"
+
+
+def _png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()

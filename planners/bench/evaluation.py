@@ -1,0 +1,179 @@
+"""The jobs that measure: a planner on a case's episodes, and those episodes' exact optima."""
+
+import json
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from planners.base import Planner
+from planners.baselines.optimum import exact_optimum
+from planners.bench.entrants import Entrant
+from planners.bench.episode import Episode, as_policy, rollout
+from planners.bench.identity import digest, source_digest, versions
+from planners.bench.isolation import isolated
+from planners.bench.jobs import Report
+from planners.bench.scenarios import Case
+from planners.bench.setups import Setup
+from tsa_gym import ControlEnv, Problem
+from tsa_gym.arrays import Array
+
+_MOST_SAMPLES = 100  # of a state history, along each axis
+_MOST_NOTES = 3
+_warmed: set[tuple[Any, ...]] = set()
+
+
+def _file_name(plant: Setup, *rest: Any) -> str:
+    return f"{plant.name}-{digest([plant.description, *rest, versions(), source_digest()])}.json"
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One planner meets the episodes in order. The product is a `Run`'s measured fields."""
+
+    case: Case
+    entrant: Entrant
+    seed: int | None
+    episodes: list[int]
+
+    @property
+    def title(self) -> str:
+        """What a progress bar shows."""
+        return f"{self.entrant.label} on {self.case.plant.name}, {self.case.scenario}"
+
+    @property
+    def file_name(self) -> str | None:
+        """A name that changes with anything that could change the costs."""
+        if (identity := self.entrant.identity) is None:
+            return None
+        case = self.case
+        return _file_name(case.plant, case.model.description, identity, self.seed, self.episodes)
+
+    def __call__(self, report: Report) -> bytes:
+        report(0.0)
+        self._warm_up()
+        with isolated(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for ignored in (DeprecationWarning, ResourceWarning):
+                warnings.simplefilter("ignore", ignored)
+            measured = self._measure(report)
+        remarks = dict.fromkeys(" ".join(str(each.message).split()) for each in caught)
+        measured["notes"] += list(remarks)[:_MOST_NOTES]
+        return json.dumps(measured, allow_nan=False).encode()
+
+    def _build(self, model: ControlEnv) -> Any:
+        assert self.entrant.build is not None
+        return self.entrant.build(model, self.seed or 0)
+
+    def _warm_up(self) -> None:
+        """Imports and compilation are paid once per process, and belong to no planner's time."""
+        plant, entrant = self.case.plant, self.entrant
+        key = (entrant.label, plant.description["problem"], plant.is_discrete)
+        if key in _warmed or (entrant.kind == "supplied" and entrant.identity is None):
+            return
+        with isolated(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            env, policy = plant.make(), as_policy(self._build(self.case.model.make()))
+            obs = env.reset(seed=self.episodes[0])[0]
+            policy(env.step(policy(obs))[0])
+        _warmed.add(key)
+
+    def _measure(self, report: Report) -> dict[str, Any]:
+        env, model = self.case.plant.make(), self.case.model.make()
+        started = time.process_time(), time.perf_counter()
+        planner = self._build(model)
+        policy = as_policy(planner)
+        ready: list[float] = []
+
+        def act(obs: Array) -> Any:
+            action = policy(obs)
+            if not ready:  # planners plan lazily, so the first action belongs to preparing
+                ready.extend([time.process_time() - started[0], time.perf_counter() - started[1]])
+            return action
+
+        measured: dict[str, Any] = {name: [] for name in ("costs", "violations", "diverged")}
+        seconds: list[list[float]] = []
+        for seed in self.episodes:
+            # A Planner sees from the observation that an episode has begun; others may not.
+            if not isinstance(planner, Planner) and callable(getattr(planner, "reset", None)):
+                planner.reset()
+            episode = rollout(env, act, seed=seed)
+            measured["costs"].append(episode.cost)
+            measured["violations"].append(episode.violation)
+            measured["diverged"].append(episode.diverged)
+            if not seconds:
+                measured["history"] = _history(episode, env.problem)
+            seconds.append(_digits(episode.action_seconds[0 if seconds else 1 :], 3))
+            report(len(seconds) / len(self.episodes))
+        measured |= {"action_seconds": seconds, "notes": []}
+        if getattr(planner, "linearised", False):
+            measured["notes"].append("linearised along the uncontrolled path")
+        return measured | self._preparation(planner, *ready)
+
+    def _preparation(self, planner: Any, cpu: float, wall: float) -> dict[str, Any]:
+        if self.entrant.kind == "supplied":
+            return {}  # it was prepared elsewhere, at a cost unknown here
+        steps, training = 0, None
+        if self.entrant.kind == "agent":
+            training = dict(planner.notes)
+            cpu, wall = training.pop("cpu_seconds"), training.pop("wall_seconds")
+            steps = training["training_steps"] + training["validation_steps"]
+        return {
+            "preparation_cpu_seconds": cpu,
+            "preparation_wall_seconds": wall,
+            "environment_steps": steps,
+            "training": training,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The product is each episode's least possible cost, or null where that is not known."""
+
+    plant: Setup
+    episodes: list[int]
+    title = "the exact optimum"
+
+    @property
+    def file_name(self) -> str:
+        """A name that changes with anything that could change the optimum."""
+        return _file_name(self.plant, "optimum", self.episodes)
+
+    def __call__(self, report: Report) -> bytes:
+        env, costs = self.plant.make(), []
+        with isolated():
+            for seed in self.episodes:
+                cost = exact_optimum(env, env.reset(seed=seed)[1]["state"])
+                if cost is None:
+                    return b"null"
+                costs.append(cost)
+                report(len(costs) / len(self.episodes))
+        return json.dumps(costs).encode()
+
+
+def _digits(values: Array, count: int) -> list[Any]:
+    rounded = [float(f"{value:.{count}g}") for value in values.ravel()]
+    return np.reshape(rounded, values.shape).tolist()
+
+
+def _history(episode: Episode, problem: Problem) -> dict[str, Any]:
+    """The first field of the state; on a plane, along the line where it starts largest."""
+
+    def thinned(count: int) -> Array:
+        return np.linspace(0, count - 1, min(count, _MOST_SAMPLES)).round().astype(int)
+
+    states, grid = episode.states, problem.grid
+    if grid is not None:
+        lines = states.reshape(len(states), len(grid.fields), len(grid.x), -1)[:, 0]
+        states = lines[:, :, np.abs(lines[0]).max(axis=0).argmax()]
+    steps, points = thinned(len(states)), thinned(states.shape[1])
+    return {
+        "dt": problem.dt,
+        "steps": steps.tolist(),
+        "x": None if grid is None else _digits(grid.x[points], 6),
+        "states": _digits(states[np.ix_(steps, points)], 4),
+        "controls": _digits(episode.controls, 6),
+        "costs": _digits(episode.costs, 6),
+    }

@@ -1,0 +1,48 @@
+"""A piece of work whose product is one file, and how it fails."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from tsa_gym.extras import MissingExtraError
+
+Report = Callable[[float], object]  # is told the fraction of a job that is done
+
+
+class Job(Protocol):
+    """It needs no files and no shared state, so it can run in any process."""
+
+    @property
+    def title(self) -> str:
+        """What a progress bar shows."""
+
+    @property
+    def file_name(self) -> str | None:
+        """A name that only this work has; None if the product must not be reused."""
+
+    def __call__(self, report: Report) -> bytes:
+        """Do the work, and return the file's contents."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job has no product, in one line."""
+
+    message: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        """An exception as a failure."""
+        kind = "" if isinstance(error, MissingExtraError) else f"{type(error).__name__}: "
+        return cls(kind + " ".join(str(error).split()))
+
+
+Outcome = bytes | Failure
+
+
+def attempt(job: Callable[[Report], bytes], report: Report = lambda fraction: None) -> Outcome:
+    """Run a job, so that its failure stops no other."""
+    try:
+        return job(report)
+    except (Exception, SystemExit) as error:
+        return Failure.of(error)

@@ -1,0 +1,155 @@
+"""A case's figures. They are drawn without pyplot, so no display and no global state is touched."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from planners.bench.results import CaseResult, Run
+from planners.bench.summary import summarise
+
+_PANELS_PER_ROW = 5
+_LINEAR_GAP = 0.01  # per cent; gap axes are logarithmic above it
+_DASHES = ("-", "--", "-.", ":")  # good planners' lines lie on each other
+_MARKERS = {"planner": "o", "agent": "s"}
+_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")  # spares loading the mathematics parser
+
+
+def figures(case: CaseResult) -> dict[str, Figure]:
+    """`histories`, `compute` and `learning`, as far as there is something to show."""
+    drawn = {"histories": _histories(case), "compute": _compute(case), "learning": _learning(case)}
+    return {name: figure for name, figure in drawn.items() if figure is not None}
+
+
+def _style(case: CaseResult, planner: str) -> dict[str, Any]:
+    """The same colour in every figure. A label's dollar signs are not mathematics."""
+    place = list(dict.fromkeys(run.planner for run in case.runs)).index(planner)
+    return {"color": f"C{place % 10}", "label": " " + planner.replace("$", r"\$")}
+
+
+def _histories(case: CaseResult) -> Figure | None:
+    shown: dict[str, Any] = {}
+    for run in case.runs:
+        if run.history is not None:
+            shown.setdefault(run.planner, run.history)
+    if not shown:
+        return None
+    rows = math.ceil(len(shown) / _PANELS_PER_ROW)
+    columns, height = math.ceil(len(shown) / rows), 3.9 + 2.4 * rows
+    # Margins are set by hand, since an automatic layout would double the time to draw.
+    figure = Figure(figsize=(10, height))
+    figure.suptitle(f"{case.title}: the first episode", y=1 - 0.1 / height)
+    margins: dict[str, Any] = {"left": 0.08, "right": 0.86}
+    above = {"top": 1 - 0.75 / height, "bottom": 3.75 / height, "hspace": 0.45, "wspace": 0.12}
+    below = {"top": 3.0 / height, "bottom": 0.55 / height, "wspace": 0.3}
+    cells = figure.add_gridspec(rows, columns, **margins, **above)
+    panels = [figure.add_subplot(cells[divmod(i, columns)]) for i in range(len(shown))]
+    pair = figure.add_gridspec(1, 2, **margins, **below)
+    controls, costs = figure.add_subplot(pair[0]), figure.add_subplot(pair[1])
+    # The scales are the median planner's, or one that diverges would flatten the rest.
+    reach = float(np.median([np.abs(each["states"]).max() for each in shown.values()])) or 1.0
+    signed = any(np.min(each["states"]) < -0.05 * reach for each in shown.values())
+    for i, (axes, (planner, history)) in enumerate(zip(panels, shown.items(), strict=True)):
+        style = _style(case, planner) | {"linestyle": _DASHES[i % len(_DASHES)]}
+        mesh = _draw_states(axes, history, -reach if signed else 0.0, reach)
+        axes.set_title(style["label"], fontsize="medium")
+        axes.set_xlabel("t" if i + columns >= len(shown) else "")
+        if i % columns:
+            axes.set(ylabel="", yticklabels=[])
+        inputs = np.array(history["controls"])
+        times = history["dt"] * np.arange(len(inputs) + 1)
+        controls.step(times, np.append(inputs[:, 0], inputs[-1, 0]), where="post", **style)
+        costs.plot(times, np.cumsum([0.0, *history["costs"]]), **style)
+    if mesh is not None:
+        bar = figure.add_axes((0.88, above["bottom"], 0.015, above["top"] - above["bottom"]))
+        figure.colorbar(mesh, cax=bar, label="state")
+    controls.set(xlabel="t", ylabel="control" if inputs.shape[1] == 1 else "first control")
+    costs.set(xlabel="t", ylabel="cost so far")
+    totals = [sum(each["costs"]) for each in shown.values()]
+    if max(totals) > 20 * min(totals) > 0:
+        costs.set_ylim(0, 5 * min(totals))
+    _legend(costs)
+    return figure
+
+
+def _draw_states(axes: Any, history: dict[str, Any], low: float, high: float) -> Any:
+    times, states = history["dt"] * np.array(history["steps"]), np.array(history["states"])
+    if history["x"] is None:
+        axes.plot(times, states, linewidth=1)
+        axes.set(ylabel="state", ylim=(low - 0.1 * high, 1.1 * high))
+        return None
+    axes.set_ylabel("x")
+    colours = "RdBu_r" if low < 0 else "Reds"
+    return axes.pcolormesh(times, history["x"], states.T, cmap=colours, vmin=low, vmax=high)
+
+
+def _compute(case: CaseResult) -> Figure | None:
+    rows = [row for row in summarise(case) if row.gap_percent is not None and row.kind in _MARKERS]
+    if len(rows) < 2:
+        return None
+    figure, axes = _single_axes(f"{case.title}: cost against compute")
+    for row in rows:
+        seconds = (row.preparation_cpu_seconds or 0.0) + (row.episode_seconds or 0.0)
+        style = _style(case, row.planner) | {"marker": _MARKERS[row.kind], "linestyle": ""}
+        axes.errorbar(seconds, row.gap_percent, row.gap_interval, capsize=3, **style)
+    axes.set(xscale="log", xlabel="seconds to prepare and run one episode")
+    axes.xaxis.set(major_formatter=_PLAIN, minor_formatter=NullFormatter())
+    left, right = np.log10(axes.get_xlim())
+    axes.set_xlim(10 ** np.floor(left), 10 ** np.ceil(right))
+    _gap_axis(axes, "cost above the best known (%)", [row.gap_percent or 0.0 for row in rows])
+    return figure
+
+
+def _learning(case: CaseResult) -> Figure | None:
+    curves: list[tuple[Run, Any]] = [
+        (run, np.array(run.training["curve"])) for run in case.runs if run.training
+    ]
+    levels = [
+        (run, run.validation_cost)
+        for run in case.runs
+        if run.validation_cost is not None and not run.training and not run.seed
+    ]
+    costs = [*(cost for _, curve in curves for cost in curve[:, 1]), *(c for _, c in levels)]
+    if not curves or (best := min(costs)) == 0:
+        return None
+
+    def gap(cost: Any) -> Any:
+        return 100 * (cost - best) / abs(best)
+
+    figure, axes = _single_axes(f"{case.title}: learning, on the validation episodes")
+    for run, curve in curves:
+        axes.plot(curve[:, 0], gap(curve[:, 1]), linewidth=1.2, **_style(case, run.planner))
+    for i, (run, cost) in enumerate(levels):
+        # Staggered dashes, so that level lines at one height all show.
+        dashes = (4 * i, (4, 4 * max(len(levels) - 1, 1)))
+        axes.axhline(gap(cost), linestyle=dashes, linewidth=2, **_style(case, run.planner))
+    axes.set(xlabel="training steps", xlim=(0, None))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+    axes.locator_params(axis="x", nbins=5)
+    _gap_axis(axes, "cost above the lowest shown (%)", gap(np.array(costs)))
+    return figure
+
+
+def _single_axes(title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(7, 4))
+    figure.subplots_adjust(left=0.12, right=0.79, bottom=0.13, top=0.9)
+    axes = figure.add_subplot()
+    axes.set_title(title, fontsize="medium")
+    return figure, axes
+
+
+def _gap_axis(axes: Any, label: str, gaps: Any) -> None:
+    axes.set_yscale("symlog", linthresh=_LINEAR_GAP, linscale=0.5)
+    limits = min(2 * min(gaps), -0.4 * _LINEAR_GAP), max(3 * max(gaps), _LINEAR_GAP)
+    axes.set(ylabel=label, ylim=limits)
+    axes.yaxis.set_major_formatter(_PLAIN)
+    axes.grid(color="0.92")
+    _legend(axes)
+
+
+def _legend(axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    once = dict(zip(labels, handles, strict=True))
+    axes.legend(once.values(), once, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

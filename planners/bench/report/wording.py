@@ -1,0 +1,101 @@
+"""What every form of the report says, as plain text."""
+
+from typing import Any, NamedTuple
+
+from planners.bench.results import CaseResult
+from planners.bench.summary import Row, summarise
+
+HEADER = ["planner", "cost", "gap %", "prepare", "env steps", "act median", "act p99", "episode"]
+_KINDS = {
+    "planner": "Planners are given the model: the dynamics and the cost.",
+    "agent": "RL agents are not: they learn from the plant's observations and rewards alone.",
+    "supplied": "What a supplied policy was given, and what making it cost, is not known here.",
+}
+_COLUMNS = (
+    "± is a 95% interval over episodes and training seeds; gaps are paired by episode. "
+    "prepare is the CPU time of training, or of planning up to the first action. "
+    "act and episode are wall times after that, replanning included."
+)
+
+
+class Table(NamedTuple):
+    """One case. `cells` follows `HEADER`."""
+
+    title: str
+    caption: str
+    cells: list[list[str]]
+    notes: list[str]
+
+
+def table(case: CaseResult) -> Table:
+    """A case's rows, formatted."""
+    rows, changed = summarise(case), case.plant["settings"]
+    facts = [f"{_settings(changed)}."] if changed else []
+    if wrong := {k: v for k, v in case.model["settings"].items() if changed.get(k) != v}:
+        facts.append(f"The planners' model has {_settings(wrong)}.")
+    first, last = case.seeds[0], case.seeds[-1]
+    span = f"{len(case.seeds)} episodes, seeds {first} to {last}"
+    facts.append(f"{span if last > first else f'1 episode, seed {first}'}.")
+    if measured := next((row for row in rows if row.reference), None):
+        exact = f", {sum(case.optimum) / len(case.optimum):.6g}" if case.optimum else ""
+        facts.append(f"Gaps are to the {measured.reference}{exact}.")
+    notes = [f"{row.planner}: {note}" for row in rows for note in row.notes]
+    return Table(case.title, " ".join(facts), [_cells(row) for row in rows], notes)
+
+
+def explanation(cases: list[CaseResult]) -> list[str]:
+    """The paragraphs under the tables."""
+    runs = [run for case in cases for run in case.runs]
+    kinds = {run.kind for run in runs}
+    access = [text for kind, text in _KINDS.items() if kind in kinds]
+    if "planner" not in kinds and "agent" in kinds:
+        access.insert(0, _KINDS["planner"])
+    budgets: dict[tuple[str, int], set[int | None]] = {}
+    for run in runs:
+        if run.training is not None:
+            steps = run.training["configuration"]["recipe"]["steps"]
+            budgets.setdefault((run.planner, steps), set()).add(run.seed)
+    trained = [f"{name} {len(seeds)} × {steps:,}" for (name, steps), seeds in budgets.items()]
+    if trained:
+        access.append(f"Training seeds × steps: {'; '.join(trained)}. env steps adds validation.")
+    return [" ".join(access), _COLUMNS]
+
+
+def _settings(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in settings.items())
+
+
+def _cells(row: Row) -> list[str]:
+    name = row.planner + (" (partly failed)" if row.status == "failed" and row.runs else "")
+    if row.cost is None:
+        return [name, row.status, *[""] * (len(HEADER) - 2)]
+    gap = "–" if row.gap_percent is None else _percent(row.gap_percent)
+    cost = f"{row.cost:#.6g}"
+    if row.cost_interval != 0:
+        cost += " ± ?" if row.cost_interval is None else f" ± {row.cost_interval:.2g}"
+    if row.gap_interval:
+        gap += f" ± {_percent(row.gap_interval)}"
+    return [
+        name,
+        cost,
+        gap,
+        _duration(row.preparation_cpu_seconds),
+        "–" if row.environment_steps is None else f"{row.environment_steps:,}",
+        _duration(row.action_median_seconds),
+        _duration(row.action_p99_seconds),
+        _duration(row.episode_seconds),
+    ]
+
+
+def _percent(value: float) -> str:
+    if abs(value) >= 1e5:
+        return f"{value:.2g}"
+    return f"{value:z.3f}" if abs(value) < 10 else f"{value:.1f}"
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "–"
+    unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    value = seconds / size
+    return f"{value:.{0 if value >= 10 else 1}f} {unit}"

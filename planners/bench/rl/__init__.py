@@ -1,0 +1,1 @@
+"""Training stable-baselines3 agents, and keeping them."""

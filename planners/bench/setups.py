@@ -1,0 +1,108 @@
+"""The description of an environment, from which any process can build it."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+
+from planners.bench.identity import plain, problem_digest
+from tsa_gym import ControlEnv, Problem, checks
+from tsa_gym.arrays import Array
+from tsa_gym.registration import EQUATIONS, build_problem, equation_function, keywords
+
+
+def environment_id(name: str) -> str:
+    """The Gymnasium id for `heat`, `allen-cahn`, `AllenCahn` or an id itself."""
+
+    def bare(text: str) -> str:
+        return text.lower().replace("-", "").replace("_", "")
+
+    for env_id, equation in EQUATIONS.items():
+        if bare(name) in map(bare, (equation, env_id, env_id.partition("/")[2])):
+            return env_id
+    raise ValueError(
+        f"Unknown environment {name!r}. Choose one of: {', '.join(EQUATIONS.values())}."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A registered id or a user's `Problem`, with keywords and, if given, another start."""
+
+    source: str | Problem
+    settings: dict[str, Any] = field(default_factory=dict)
+    initial_state: Array | None = None
+
+    def __post_init__(self) -> None:
+        known = self.equation_keywords | keywords(ControlEnv) | {"control_bounds": None}
+        for name in self.settings:
+            checks.choice(f"{self.name} setting", name, known)
+
+    @property
+    def name(self) -> str:
+        """The equation's name, or `problem` for a user's own."""
+        return EQUATIONS[self.source] if isinstance(self.source, str) else "problem"
+
+    @property
+    def equation_keywords(self) -> dict[str, Any]:
+        """The equation's keywords, with their values here. A user's `Problem` has none."""
+        defaults = keywords(equation_function(self.name)) if isinstance(self.source, str) else {}
+        return {name: self.settings.get(name, value) for name, value in defaults.items()}
+
+    def changed(self, **settings: Any) -> "Setup":
+        """This setup with some keywords replaced."""
+        return replace(self, settings=self.settings | settings)
+
+    def make(self) -> ControlEnv:
+        """A new environment."""
+        return copy.deepcopy(self._prototype)
+
+    @property
+    def problem(self) -> Problem:
+        """The environment's problem."""
+        return self._prototype.problem
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the actions are a finite set."""
+        return isinstance(self._prototype.action_space, gym.spaces.Discrete)
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether noise enters once an episode has begun."""
+        return any(self.settings.get(name) for name in ("process_noise", "sensor_noise"))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether episodes differ from seed to seed."""
+        return self.is_disturbed or bool(self.settings.get("initial_spread"))
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """What identifies this setup in stored agents and results."""
+        return {
+            "id": self.source if isinstance(self.source, str) else None,
+            "settings": plain(self.settings),
+            "problem": problem_digest(self.problem),
+        }
+
+    @cached_property
+    def _prototype(self) -> ControlEnv:
+        settings = dict(self.settings)
+        changes: dict[str, Any] = {}
+        if isinstance(self.source, str):
+            problem, settings = build_problem(self.name, settings)
+        else:
+            problem = self.source
+            if (bounds := settings.pop("control_bounds", None)) is not None:
+                changes["control_bounds"] = checks.bounds(bounds, problem.control_dim)
+        if self.initial_state is not None:
+            start = checks.vector("initial_state", self.initial_state, problem.state_dim)
+            changes["initial_state"] = start
+        if changes:
+            problem = copy.copy(problem)
+            vars(problem).pop("state_scale", None)  # cached, and depends on both
+            vars(problem).update(changes)
+        return ControlEnv(problem, **settings)

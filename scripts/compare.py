@@ -1,0 +1,8 @@
+"""Planners and RL agents on the same episodes: `tsa-gym compare`."""
+
+import sys
+
+from planners.bench.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main(["compare", *sys.argv[1:]]))

@@ -1,0 +1,8 @@
+"""The environments, planners and scenarios: `tsa-gym list`."""
+
+import sys
+
+from planners.bench.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main(["list", *sys.argv[1:]]))

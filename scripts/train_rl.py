@@ -1,0 +1,50 @@
+"""Train RL agents ahead of time, for `tsa-gym compare --agents DIR` with the same options."""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+from planners.bench.cli import without_traceback
+from planners.bench.commands.options import add_sweep_arguments, case_arguments
+from planners.bench.executors import make_executor
+from planners.bench.jobs import Failure
+from planners.bench.rl.agents import obtain, trainings
+from planners.bench.rl.recipes import ALGORITHMS
+from planners.bench.scenarios import read_cases, read_names
+from tsa_gym import checks
+
+
+def train(args: argparse.Namespace) -> int:
+    """Train the agents that the folder lacks, and list them all. The status is 1 if any failed."""
+    names = read_names("algorithm", args.algorithms)
+    algorithms = [checks.choice("algorithm", name, ALGORITHMS) for name in names]
+    wanted = [
+        (case.scenario, training)
+        for case in read_cases(**case_arguments(args))
+        for algorithm in algorithms
+        for training in trainings(case.plant, algorithm, args.training_seeds, args.train_steps)
+    ]
+    if not wanted:
+        raise ValueError("dqn needs discrete actions, and sac and td3 continuous ones. Use ppo.")
+    with closing(make_executor(args.jobs, args.scheduler)) as executor:
+        outcomes = obtain([training for _, training in wanted], args.agents, executor)
+    for scenario, training in wanted:
+        outcome = outcomes[training]
+        result = (
+            outcome.message if isinstance(outcome, Failure) else args.agents / training.file_name
+        )
+        print(f"{training.setup.name}, {scenario}: {result}")
+    return int(any(isinstance(outcome, Failure) for outcome in outcomes.values()))
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    add = parser.add_argument
+    add("--algorithms", default="ppo", metavar="A,B", help=f"of {', '.join(ALGORITHMS)}")
+    add("--agents", type=Path, default="results/agents", metavar="DIR", help="default: %(default)s")
+    add_sweep_arguments(parser)
+    return without_traceback(train, parser.parse_args(argv))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
