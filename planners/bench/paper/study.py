@@ -21,12 +21,12 @@ class Study(NamedTuple):
 
 def run_study(quick: bool = False) -> Study:
     """`quick` runs only the first two rows of each table."""
-    rows = slice(_QUICK_ROWS if quick else None)
+    rows = _QUICK_ROWS if quick else None
     tables = [
-        (run_heat, published.HEAT_BY_STEP[rows]),
-        (run_heat, published.HEAT_BY_CONTROLS[rows]),
-        (run_advection, published.ADVECTION_2_CONTROLS[rows]),
-        (run_advection, published.ADVECTION_5_CONTROLS[rows]),
+        (run_heat, published.HEAT_BY_STEP[:rows]),
+        (run_heat, published.HEAT_BY_CONTROLS[:rows]),
+        (run_advection, published.ADVECTION_2_CONTROLS[:rows]),
+        (run_advection, published.ADVECTION_5_CONTROLS[:rows]),
     ]
     results: list[list[Run]] = []
     total = sum(len(table) for _, table in tables)

@@ -1,6 +1,8 @@
 """The named arrays in a .mat or .npz file. Nothing in a file is unpickled or run."""
 
 import io
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +13,8 @@ from scipy import sparse
 from scipy.io import matlab
 
 _SAVE_AGAIN = "Save it again with: save('model.mat', '-v7')"
+_COMPRESSED = 15  # the first record's type, in either byte order; zlib then detects damage
+_TRIAL = "import io, sys, scipy.io; scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))"
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -119,6 +123,8 @@ def _read_mat(content: bytes) -> dict[str, Any]:
     if content.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
         raise ValueError(f"it is in Octave's own format. {_SAVE_AGAIN}")
     try:
+        if _crashes_the_reader(content):
+            raise ValueError("its records are malformed")
         with warnings.catch_warnings(action="ignore"):
             loaded = matlab.loadmat(io.BytesIO(content))
         return {
@@ -131,6 +137,14 @@ def _read_mat(content: bytes) -> dict[str, Any]:
         raise ValueError(
             f"it is damaged, or is neither a .mat nor a .npz file ({error}). Save it again."
         ) from None
+
+
+def _crashes_the_reader(content: bytes) -> bool:
+    """SciPy's reader can segfault on a damaged uncompressed file, so a child process tries it."""
+    if content[126:128] not in (b"IM", b"MI") or _COMPRESSED in content[128:132:3]:
+        return False
+    trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL], input=content, capture_output=True)
+    return trial.returncode not in (0, 1)  # 1 is an exception, which the real read will report
 
 
 def _flatten(path: str, value: Any) -> Iterator[tuple[str, Any]]:

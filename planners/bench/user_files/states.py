@@ -67,7 +67,12 @@ def _read(content: bytes) -> list[Table]:
 
 def _fit(table: Table, problem: Problem) -> Array:
     (values, names), size, grid = table, problem.state_dim, problem.grid
+    named = [j for j, name in enumerate(names) if re.fullmatch(r"x(\W.*)?", name)]
     if 1 in values.shape:
+        if named and len(values) > 2 and (np.diff(values[:, 0]) > 0).all():
+            raise ValueError(
+                "its one column looks like positions, x. Add a y column, or rename it."
+            )
         if values.size != size:
             raise ValueError(
                 f"it has {values.size} values, but the state has {size}. "
@@ -79,7 +84,6 @@ def _fit(table: Table, problem: Problem) -> Array:
     fields = 1 if grid is None else len(grid.fields)
     if len(values) == 1 + fields < values.shape[1] and not names:
         values = values.T
-    named = [j for j, name in enumerate(names) if re.fullmatch(r"x(\W.*)?", name)]
     numbered = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all() and named != [0]
     if numbered and values.shape[1] == 2 + fields:
         values, named = values[:, 1:], [j - 1 for j in named]

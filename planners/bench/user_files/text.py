@@ -16,6 +16,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)"
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SEPARATORS = re.compile(r"""[\s,;|"']+""")
 _LITERAL = re.compile(r"\s*(\w+\s*=\s*)?([\w.]+\()?\[(?P<body>[^\[\]]*)\][)';\s]*")
+_REMARK = re.compile(r"#(?!DIV/0|N/A|NAME|NULL|NUM!|REF!|VALUE!|#+[,;])|%|//")  # not Excel's errors
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -30,6 +31,9 @@ def read_tables(content: bytes) -> list[Table]:
     """The ways to read the text: two if its commas could be either separators or decimal marks."""
     header, lines = _split_header(_lines(_decode(content)))
     body = "\n".join(text for _, text in lines)
+    if not re.search("[,;]", body) and re.search(r"\d +[-+.\d]", body):  # tabs mixed with spaces
+        lines = [(number, " ".join(text.split())) for number, text in lines]
+        body = body.replace("\t", " ")
     delimiters: list[str] = [next((mark for mark in ";\t|," if mark in body), " ")]
     if delimiters == [","] and not re.search(r'[."]|,\s|,$|(^|\s),', body):
         delimiters.append(" ")
@@ -85,17 +89,27 @@ def _is_numeric(line: str) -> bool:
     return bool(words) and all(_NUMBER.fullmatch(word) for word in words)
 
 
+def _without_labels(line: str) -> str:
+    """A row of numbers, less a name before them or a note after them; any other line as it is."""
+    bare = re.sub(r'^"?[^\W\d][^\s,;:=]*\s*[,;:=\s]\s*', "", line)
+    bare = re.sub(r'[,;\t|]\s*"?[^\W\d]\D*$', "", bare)
+    return bare if _is_numeric(bare) else line
+
+
 def _split_header(lines: list[Line]) -> tuple[Line | None, list[Line]]:
     """The last line above the numbers, and the lines from there on that are not remarks."""
-    if not any(_is_numeric(text) for _, text in lines):  # perhaps each row starts with its name
-        lines = [(n, re.sub(r'^"?[^\W\d][^\s,;:=]*\s*[,;:=\s]\s*', "", text)) for n, text in lines]
+    if not any(_is_numeric(text) for _, text in lines):
+        lines = [(number, _without_labels(text)) for number, text in lines]
     first = next((i for i, (_, text) in enumerate(lines) if _is_numeric(text)), None)
     if first is None:
-        example = f" (line {lines[-1][0]} is {lines[-1][1][:40]!r})" if lines else ""
-        raise ValueError(f"it has no line of plain numbers{example}. Give a row or a column.")
+        for number, text in lines[-1:]:
+            for word in filter(None, _SEPARATORS.split(text)):
+                if not _NUMBER.fullmatch(word) and re.search(r"\d", text):
+                    _number(word, number)
+        raise ValueError("it has no numbers. Give a row or a column of them.")
     if re.fullmatch(r"[,;\t]0", lines[first][1]) and first + 1 < len(lines):
         first += 1  # the header that pandas gives a column with no name
-    rows = [line for line in lines[first:] if not re.match(r"#(\s|#|[a-z])|%|//", line[1])]
+    rows = [line for line in lines[first:] if not _REMARK.match(line[1])]
     while not re.search(r"\d", rows[-1][1]) and not _is_numeric(rows[-1][1]):
         rows.pop()  # a closing remark
     return lines[first - 1] if first else None, rows
@@ -113,10 +127,10 @@ def _table(header: Line | None, lines: list[Line], delimiter: str) -> Table:
     rows = {number: _cells(text, delimiter) for number, text in lines}
     width = max(len(cells) for cells in rows.values())
     used = [j for j in range(width) if any(j < len(row) and row[j] for row in rows.values())]
-    names = _cells(header[1].lstrip("#% "), delimiter) if header else []
-    if header and len(names) == width > 1 and header[1][0] not in "#%":
+    names = _cells(_REMARK.sub("", header[1], count=1), delimiter) if header else []
+    if header and len(names) == width > 1 and not _REMARK.match(header[1]):
         numeric = [_is_numeric(name) for name in names]
-        if numeric[0] or (delimiter != " " and any(numeric)):
+        if numeric[0] or (delimiter != " " and names[0] and any(numeric)):
             rows = {header[0]: names} | rows  # no header, but a first row with a mistake in it
     rows = {number: [(row + [""] * width)[j] for j in used] for number, row in rows.items()}
     _refuse_grouped_digits(rows)
