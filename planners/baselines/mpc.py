@@ -10,7 +10,7 @@ from planners.baselines.constrained_program import ConstrainedProgram, constrain
 from planners.baselines.open_loop import improve, solve_open_loop
 from planners.baselines.quadratic_program import BoundedProgram, Solution
 from planners.baselines.replanning import Replanner
-from planners.baselines.rounding import Rounding
+from planners.baselines.rounding import ROUNDINGS, Rounding
 from planners.baselines.shooting import Plan
 from tsa_gym import checks
 from tsa_gym.arrays import Array
@@ -37,10 +37,10 @@ class MPCPlanner(Replanner[_Memory]):
     """
 
     def __init__(
-        self, env: Any, *, rounding: str = "sum_up", starts: int = 1, iterations: int = 100
+        self, env: Any, *, rounding: str = "nearest", starts: int = 1, iterations: int = 100
     ) -> None:
         super().__init__(env)
-        checks.choice("rounding", rounding, ("sum_up", "nearest"))
+        checks.choice("rounding", rounding, ROUNDINGS)
         self.starts = checks.count("starts", starts)
         self.iterations = checks.count("iterations", iterations)
         allowed = self.action_map.control_set

@@ -6,13 +6,15 @@ from scipy.spatial import KDTree
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 
+ROUNDINGS = ("nearest", "sum_up")
+
 
 class Rounding:
     """`nearest` rounds each control alone. `sum_up` carries each error into the next step."""
 
     def __init__(self, control_set: Array, method: str = "nearest") -> None:
         self.control_set = control_set
-        self._carries = checks.choice("rounding", method, ("sum_up", "nearest")) == "sum_up"
+        self._carries = checks.choice("rounding", method, ROUNDINGS) == "sum_up"
         self._range = np.ptp(control_set, axis=0)
         self._unit = np.where(self._range > 0, self._range, 1.0)
         self._members = KDTree(control_set / self._unit)
