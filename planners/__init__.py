@@ -16,6 +16,7 @@ _HOMES = {
     "Tree": "tree.solve",
     "TreeTooLargeError": "tree.errors",
     "InfeasibleError": "tree.errors",
+    "ConstraintWarning": "tree.errors",
     "TSAPlanner": "tsa",
 }
 

@@ -87,6 +87,7 @@ class TSAPlanner(ModelPlanner):
         self._maker = PlanMaker(
             problem,
             space,
+            feedback,
             width=None if width is None else checks.count("width", width),
             time_budget=None
             if time_budget is None

@@ -113,7 +113,7 @@ class SimulatorPlanner(Planner):
             Deadline.after(self._time_budget),
             self._plan,
         )
-        framing = Framing(self._model(), self._space, state, False, np.zeros((0, len(state))))
+        framing = Framing(self._model(), self._space, state)
         search = Search(framing, state, steps, deadline, self._width, increment=_INCREMENT)
         starts, explore = [], True
         if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:
@@ -121,7 +121,7 @@ class SimulatorPlanner(Planner):
             far = np.linalg.norm(previous.locate(state, steps.start)[0]) > FAR
             explore = bool(far) or previous.terms is None or steps.start >= previous.expires
         found = search.run(starts, explore)
-        plan = assemble(framing, None, found, last_step, self._width, deadline, interpolate=False)
+        plan = assemble(framing, None, found, last_step, self._width, deadline, feedback=None)
         seconds = self.stats.seconds + time.perf_counter() - started
         self.stats = Stats(self.stats.nodes + search.nodes, self.stats.plans + 1, seconds)
         return plan

@@ -1,21 +1,17 @@
 """Decide what feedback a searched path can carry, and how far from it that holds."""
 
-import os
-
 import numpy as np
 
 from planners.tree.budget import Deadline
 from planners.tree.frame import Framing
 from planners.tree.linear import LinearModel
-from planners.tree.narrow import WIDTH, grow_narrow
+from planners.tree.narrow import EXTENTS, WIDTH, grow_narrow
 from planners.tree.plan import ON_PATH, Plan
+from planners.tree.penalty import MARGIN
 from planners.tree.polish import Polished
 from tsa_gym.arrays import Array
 
-_RADII = (
-    0.01,
-    float(os.environ.get("RAD", 0.15)),
-)  # the least and the most that a tree covers, of the state's size
+_LEAST_RADIUS = 0.005  # like all distances here, of the state's size
 _POD_SLACK = 0.02
 _SWITCH_SHARE = 0.05
 
@@ -27,7 +23,7 @@ def assemble(
     last_step: float,
     width: int | None,
     deadline: Deadline,
-    interpolate: bool = True,
+    feedback: str | None,
 ) -> Plan:
     """The plan for a search's result.
 
@@ -38,16 +34,14 @@ def assemble(
     model, space, path = framing.model, framing.space, found.path
     quadratic = found.quadratic if found.converged else None
     frame = framing.around(path) if quadratic is None else quadratic.frame
-    tree, radius = None, ON_PATH
+    tree, radius = None, ON_PATH if model.constraint is None else MARGIN / 3
     if model.constraint is None and space.members is not None:
         # A deviation far smaller than what one switch of the controls does changes no decision.
         radius = max(_SWITCH_SHARE * _switch_effect(framing, found, frame.coordinates), radius)
-    elif model.constraint is None and quadratic and interpolate and deadline.remaining > 0:
-        tree = grow_narrow(framing, quadratic, width or WIDTH)
-        radius = float(
-            np.clip(tree.reach, _RADII[0], np.inf if isinstance(model, LinearModel) else _RADII[1])
-        )
-    slack = max(radius / 4, ON_PATH)
+    elif model.constraint is None and quadratic and feedback and deadline.remaining > 0:
+        tree, reach = grow_narrow(framing, quadratic, width or WIDTH, EXTENTS[feedback])
+        radius = max(reach, _LEAST_RADIUS)
+    slack = radius if radius <= ON_PATH else radius / 4
     if isinstance(model, LinearModel):
         slack = np.inf if model.constraint is None else slack
     elif basis is not None:

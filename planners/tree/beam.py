@@ -3,18 +3,19 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from planners.tree.budget import NEVER, Deadline
-from planners.tree.cells import leading_coordinates, thin
+from planners.tree.cells import Selector
 from planners.tree.controls import Branching
+from planners.tree.frame import Framing
 from planners.tree.model import Model, nan_as_inf, violations
 from tsa_gym.arrays import Array
 
-Guide = Callable[[int, Array], Array]  # (level, states) -> an estimate of their cost to go
+Guide = Callable[[int, Array], Array]  # (level, states) -> their estimated cost to go; inf cuts
 
-_DIRECTIONS = 6  # in which cells are laid out
 _BLOCK = 1 << 18  # coordinates stepped at once
 
 
@@ -23,7 +24,7 @@ class Beam:
     """A grown tree. Each level's nodes come best first."""
 
     parents: list[Array] = field(default_factory=list)
-    controls: list[Array] = field(default_factory=list)  # that led to each node
+    controls: list[Array] = field(default_factory=list)  # (nodes, steps of the edge, m)
     states: list[Array] = field(default_factory=list)  # if asked for; the root is not among them
     first_infeasible: int | None = None  # the first step after which no node is feasible
     complete: bool = False  # False if every branch blew up before the last step
@@ -39,99 +40,91 @@ class Beam:
         for parents, controls in zip(self.parents[::-1], self.controls[::-1], strict=True):
             picked.append(controls[nodes])
             nodes = parents[nodes]
-        return np.stack(picked[::-1], axis=1)
+        return np.concatenate(picked[::-1], axis=1)
+
+
+class _Nodes(NamedTuple):
+    states: Array
+    spent: Array  # the discounted cost so far; infinite once a branch has blown up
+    violated: Array  # the sum of the violations so far
+
+    def take(self, rows: Array) -> "_Nodes":
+        return _Nodes(self.states[rows], self.spent[rows], self.violated[rows])
 
 
 def grow_beam(
-    model: Model,
+    framing: Framing,
     root: Array,
     steps: range,
     branch: Branching,
-    rest: Array,
     width: int,
     *,
     guide: Guide | None = None,
     elite: float = 0.5,
-    mixed_units: bool = False,
+    hold: int = 1,
+    along: Array | None = None,
     keep_states: bool = False,
     deadline: Deadline = NEVER,
 ) -> Beam:
     """Grow a tree with at most `width` nodes per level.
 
-    Children rank by cost so far plus the guide's estimate, or else plus the terminal cost. The
-    share `elite` of a level goes to the best ranked, the rest to the best of each cell across the
-    whole level, so that a branch that pays late survives. With `mixed_units`, each entry of the
-    state is measured against its own spread. Infeasible children are cut while a feasible one is left.
+    Children rank by cost so far plus the guide's estimate, or else plus the terminal cost; see
+    `Selector` for which are kept. Infeasible children are cut while a feasible one is left.
+
+    An edge spans `hold` steps, over which its control stays the same, or changes as the (H, m)
+    controls `along` do. Where one step moves a state much less than a cell, that is what lets a
+    costly branch get anywhere before a cheap neighbour replaces it.
     """
-    beam = Beam()
-    states, last, spent, violated = root[None], rest[None], np.zeros(1), np.zeros(1)
-    directions = _random_directions(len(root))
-    allowed = width
-    for level, n in enumerate(steps):
-        started, parents_count = time.perf_counter(), len(states)
-        tried = branch(level, states, last)
-        parents = np.repeat(np.arange(len(states)), tried.shape[1])
-        tried = tried.reshape(len(parents), -1)
-        children, costs = _advance(model, states, parents, tried, n)
-        spent = spent[parents] + model.step_discount**level * costs
-        alive = np.isfinite(spent + children.sum(axis=1))
-        if not alive.all():
-            if not alive.any():
-                return beam
-            children[~alive] = root  # so that no function is given NaN
-        final = level + 1 == len(steps)
-        to_go = model.final_cost(children) if final or guide is None else guide(level + 1, children)
-        ranks = nan_as_inf(spent + model.step_discount ** (level + 1) * to_go)
-        order = np.argsort(ranks, kind="stable")
-        order = order[alive[order]]
-        if model.constraint is not None:
-            violated = violated[parents] + violations(model, children, n + 1)
-            order = order[np.argsort(violated[order], kind="stable")]
-            if violated[order[0]] == 0:
-                order = order[violated[order] == 0]
-            elif beam.first_infeasible is None:
-                beam.first_infeasible = n + 1
-        ranked = children[order]
-        if mixed_units:
-            ranked /= np.maximum(np.ptp(ranked, axis=0), 1e-6 * np.abs(ranked).max(axis=0) + 1e-300)
-        kept = order[_select(leading_coordinates(ranked, directions), allowed, elite)]
-        states, last, spent = children[kept], tried[kept], spent[kept]
-        violated = violated[kept] if model.constraint is not None else violated
+    model, space, beam = framing.model, framing.space, Beam()
+    select = Selector(root, elite, framing.mixed_units)
+    nodes, last, allowed = _Nodes(root[None], np.zeros(1), np.zeros(1)), space.rest[None], width
+    for level in range(0, len(steps), hold):
+        started, stop = time.perf_counter(), min(level + hold, len(steps))
+        tried = branch(level, nodes.states, last)
+        parents = np.repeat(np.arange(len(tried)), tried.shape[1])
+        edges = np.repeat(tried.reshape(len(parents), 1, -1), stop - level, axis=1)
+        if along is not None and hold > 1:
+            edges = space.nearest(edges + along[level:stop] - along[level])
+        children = nodes.take(parents)
+        for i in range(level, stop):
+            children = _step(model, children, edges[:, i - level], steps[i], model.step_discount**i)
+            if beam.first_infeasible is None and children.violated.all():
+                beam.first_infeasible = steps[i] + 1
+        if guide is None or stop == len(steps):
+            to_go = model.final_cost(children.states)
+        else:
+            to_go = guide(stop, children.states)
+        ranks = nan_as_inf(children.spent + model.step_discount**stop * to_go)
+        alive = np.flatnonzero((children.spent if guide is None else ranks) < np.inf)
+        if not alive.size:
+            return beam
+        if not children.violated[alive].all():
+            alive = alive[children.violated[alive] == 0]
+        kept = alive[
+            select(children.states[alive], ranks[alive], children.violated[alive], allowed)
+        ]
+        nodes, last = children.take(kept), edges[kept, -1]
         beam.parents.append(parents[kept].astype(np.int32))
-        beam.controls.append(last)
+        beam.controls.append(edges[kept])
         if keep_states:
-            beam.states.append(states)
-        if deadline.at < np.inf and not final:
-            pace = deadline.remaining / (len(steps) - level - 1) / (time.perf_counter() - started)
-            allowed = int(np.clip(np.ceil(pace * parents_count), 1, width))
+            beam.states.append(nodes.states)
+        if deadline.at < np.inf and stop < len(steps):
+            pace = deadline.remaining * hold / (len(steps) - stop) / (time.perf_counter() - started)
+            allowed = int(np.clip(np.ceil(pace * len(tried)), 1, width))
     beam.complete = True
     return beam
 
 
-def _random_directions(size: int) -> Array:
-    draws = np.random.default_rng(0).standard_normal((size, min(size, _DIRECTIONS)))
-    return np.ascontiguousarray(np.linalg.qr(draws)[0].T)
-
-
-def _advance(
-    model: Model, states: Array, parents: Array, controls: Array, n: int
-) -> tuple[Array, Array]:
-    """All children and their costs, a block at a time, which suits the cache and Ctrl-C."""
-    rows = max(16, _BLOCK // states.shape[1])
-    if len(parents) <= rows:
-        return model.advance(states[parents], controls, n)
-    children, costs = np.empty((len(parents), states.shape[1])), np.empty(len(parents))
-    for first in range(0, len(parents), rows):
-        part = slice(first, first + rows)
-        children[part], costs[part] = model.advance(states[parents[part]], controls[part], n)
-    return children, costs
-
-
-def _select(coordinates: Array, width: int, elite: float) -> Array:
-    """The ascending indices of the rows to keep."""
-    keep = np.zeros(len(coordinates), bool)
-    favoured = int(elite * width)
-    if favoured:
-        keep[thin(coordinates[: 2 * favoured], favoured)] = True
-    keep[thin(coordinates, max(width - int(keep.sum()), 1))] = True
-    return np.flatnonzero(keep)
+def _step(model: Model, nodes: _Nodes, controls: Array, n: int, discount: float) -> _Nodes:
+    """Step a block at a time, which suits the cache and Ctrl-C."""
+    rows = max(16, _BLOCK // nodes.states.shape[1])
+    parts = [slice(first, first + rows) for first in range(0, len(controls), rows)]
+    blocks = [model.advance(nodes.states[part], controls[part], n) for part in parts]
+    states, costs = (
+        blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
+    )
+    spent = nodes.spent + discount * costs
+    broken = ~np.isfinite(spent + states @ np.ones(states.shape[1]))
+    if broken.any():  # such a branch keeps its last state, so that no function is given NaN
+        states[broken], spent[broken] = nodes.states[broken], np.inf
+    return _Nodes(states, spent, nodes.violated + violations(model, states, n + 1))

@@ -5,9 +5,45 @@ import numpy as np
 from planners.tree.compiled import kernel
 from tsa_gym.arrays import Array
 
+_DIRECTIONS = 6  # in which cells are laid out
+
+
+class Selector:
+    """Chooses which children of each level of one tree to keep.
+
+    The share `elite` of a level goes to the best ranked. An eighth goes to the outermost, which
+    keeps the edge of what is reachable moving even while nothing rewards it. The rest goes to the
+    best of each cell across the level, so that a branch that pays late survives. With
+    `mixed_units`, each entry of the state is measured against its own spread.
+    """
+
+    def __init__(self, root: Array, elite: float, mixed_units: bool) -> None:
+        self._root, self._elite, self._mixed_units = root, elite, mixed_units
+        rng, count = np.random.default_rng(0), min(len(root), _DIRECTIONS)
+        self._directions = np.linalg.qr(rng.standard_normal((len(root), count)))[0].T.copy()
+        self._bearings = rng.standard_normal((count, 32))
+
+    def __call__(self, states: Array, ranks: Array, violated: Array, width: int) -> Array:
+        """The rows to keep, best first."""
+        states = states - self._root
+        if self._mixed_units:
+            states /= np.maximum(np.ptp(states, axis=0), 1e-6 * np.abs(states).max(axis=0) + 1e-300)
+        # Ranks tie under sparse rewards. Staying near the start is then the safer guess.
+        order = np.lexsort((np.einsum("ij,ij->i", states, states), ranks, violated))
+        coordinates = _leading_coordinates(states[order], self._directions)
+        keep = np.zeros(len(order), bool)
+        favoured = max(int(self._elite * width), 1)
+        keep[_thin(coordinates[: 2 * favoured], favoured)] = True
+        if width >= 16:
+            heights = coordinates @ self._bearings[:, : width // 16]
+            keep[heights.argmax(axis=0)] = keep[heights.argmin(axis=0)] = True
+        # The best row is in every choice, so it does not count against this one.
+        keep[_thin(coordinates, width + 1 - int(keep.sum()))] = True
+        return order[keep]
+
 
 @kernel
-def leading_coordinates(states: Array, directions: Array) -> Array:
+def _leading_coordinates(states: Array, directions: Array) -> Array:
     """The states, relative to the first, along the level's main directions.
 
     `directions` holds the previous level's, and gets one step of subspace iteration in place.
@@ -29,7 +65,7 @@ def leading_coordinates(states: Array, directions: Array) -> Array:
 
 
 @kernel
-def thin(coordinates: Array, budget: int) -> Array:
+def _thin(coordinates: Array, budget: int) -> Array:
     """At most `budget` row indices: the first row in each occupied cell. Rows come best first."""
     spread = np.abs(coordinates).max()
     kept = np.zeros(budget + 1, np.int64)

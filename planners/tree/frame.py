@@ -3,6 +3,7 @@
 Everything downstream works in them, which is why the units of a problem do not matter.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,8 +40,8 @@ class Framing:
     model: Model
     space: ControlSpace
     typical: Array  # a state of ordinary size, in case the path is near zero
-    reduced: bool  # the state is already a few coordinates of one kind
-    disturbances: Array  # (k, d): directions to include besides those that the controls reach
+    reduced: bool = False  # the state is already a few coordinates of one kind
+    disturbances: Sequence[Array] = ()  # directions to include besides those the controls reach
 
     @property
     def mixed_units(self) -> bool:
@@ -58,7 +59,7 @@ class Framing:
             units = np.maximum(units, 1e-6 * size)
             return Frame(np.diag(units), np.diag(1 / units), span)
         else:
-            snapshots = np.vstack([self._deviations(path, size, span), self.disturbances])
+            snapshots = np.vstack([self._deviations(path, size, span), *self.disturbances])
             # Second differences cost r²/2 evaluations, but only r given Jacobians.
             max_rank = 40 if self.model.jacobians is None else 96
             basis = quick_pod(unit_rows(snapshots), _TOLERANCE / 4, max_rank)
@@ -69,23 +70,28 @@ class Framing:
 
         The latter matters where wide bounds stand in for none; it never exceeds half the range.
         """
-        space, inputs = self.space, len(self.space.low)
+        space = self.space
         size = max(np.linalg.norm(path.states, axis=1).max(), np.linalg.norm(self.typical))
         if not space.relaxable:
             return float(size) or 1.0, space.half_range
-        centre = path.controls[0]
-        inward = np.where(centre > (space.low + space.high) / 2, -1e-4, 1e-4) * space.half_range
-        probes = space.relaxed.nearest(centre + np.vstack([np.diag(inward), np.zeros(inputs)]))
-        after = self.model.next_states(np.tile(path.states[0], (inputs + 1, 1)), probes, path.start)
-        effects = np.nan_to_num(np.linalg.norm(after[:-1] - after[-1], axis=1) / 1e-4, posinf=0.0)
+        effects = np.linalg.norm(self.input_effects(path), axis=1)
         size = float(max(size, 1e-4 * effects.max()) if size else effects.max()) or 1.0
         return size, space.half_range * (size / np.maximum(effects, size))
+
+    def input_effects(self, path: Path) -> Array:
+        """(m, d): to first order, what half of each input's range does to the first step."""
+        space, centre = self.space, path.controls[0]
+        signs = np.where(centre > (space.low + space.high) / 2, -1.0, 1.0)
+        moves = np.vstack([np.diag(1e-4 * signs * space.half_range), np.zeros_like(centre)])
+        states = np.tile(path.states[0], (len(moves), 1))
+        after = self.model.next_states(states, space.relaxed.nearest(centre + moves), path.start)
+        return np.nan_to_num((after[:-1] - after[-1]) / 1e-4, posinf=0.0, neginf=0.0)
 
     def _deviations(self, path: Path, size: float, span: Array) -> Array:
         """How a bundle of randomly nudged paths differs from the path, at every level."""
         rng, inputs = np.random.default_rng(0), len(span)
         count = min(4 + inputs, 12)
-        starts = np.vstack([np.zeros((count, len(self.typical))), self.disturbances])
+        starts = np.vstack([np.zeros((count, len(self.typical))), *self.disturbances])
         deviations, found = _NUDGE * size * unit_rows(starts), []
         # Some rows are nudged all the time and some seldom, so that both new and aged effects show.
         rates = np.append(np.geomspace(1, 0.1, count), np.full(len(self.disturbances), 0.05))

@@ -10,11 +10,18 @@ from tsa_gym.arrays import Array
 DIMENSIONS = 3
 _SMOOTHINGS = np.array([1e-3, 1e-1, 10.0])  # tried; the coordinates are of size one
 _THIN = 0.05  # a direction this much shorter than the longest is left out
+_FADE = 4.0
+_WORTHWHILE = 0.3  # a fit's leave-one-out error must be below this share of the values themselves
 _PAIRS = [(i, j) for j in range(DIMENSIONS) for i in range(j + 1)]
 
 
 class Interpolant(NamedTuple):
-    """Σ weightsᵢ·|x − centresᵢ|³ + a quadratic in x, where x = axes·δ, held within `box`."""
+    """|x|²·(Σ weightsᵢ·|x − centresᵢ|³ + a quadratic in x), where x = axes·δ.
+
+    The factor |x|² keeps the value and the slope at the origin zero, as they are known to be, so
+    that errors of the fit cannot move the plan. x is held within `box`, and away from the
+    nodes, beyond the box or off the axes, the function fades to zero.
+    """
 
     axes: Array  # (3, r)
     box: Array  # (2, 3)
@@ -36,24 +43,24 @@ def fit(points: Array, values: Array) -> Interpolant:
     """The interpolant of values at (w, r) points, smoothed as leave-one-out errors suggest.
 
     It has only as many dimensions as the points fill, so one point, repeated points and points on
-    a line are all ordinary. It is zero if that predicts the values better than any fit does.
+    a line are all ordinary. It is zero unless a fit predicts the values well.
     """
     count = len(points)
     result = Interpolant.zero(count, points.shape[1])
-    centred = points - points.mean(axis=0)
-    energies, vectors = np.linalg.eigh(centred @ centred.T)
-    used = int((energies > max(_THIN**2 * energies[-1], 1e-24 * np.vdot(points, points))).sum())
+    energies, vectors = np.linalg.eigh(points @ points.T)
+    used = int((energies > max(_THIN**2 * energies[-1], 1e-300)).sum())
     used = min(used, DIMENSIONS)
     while used > 1 and (used + 1) * (used + 2) > count:  # two points for each term of the tail
         used -= 1
     if used == 0 or count < 3:
-        result.tail[0] = values.mean()
         return result
     leading = slice(-1, -used - 1, -1)
-    result.axes[:used] = (np.sqrt(count) * vectors[:, leading] / energies[leading]).T @ centred
+    result.axes[:used] = (np.sqrt(count) * vectors[:, leading] / energies[leading]).T @ points
     x = result.centres
     x[:] = points @ result.axes.T
     result.box[:] = x.min(axis=0), x.max(axis=0)
+    sizes = (x**2).sum(axis=1)
+    ratios = values * sizes / (sizes**2 + 1e-4)  # values / |x|², and 0 at the origin
     tail = np.column_stack([np.ones(count), x, *(x[:, i] * x[:, j] for i, j in _PAIRS)])
     systems = np.zeros((len(_SMOOTHINGS), count + 10, count + 10))
     systems[:, :count, :count] = ((x[:, None] - x) ** 2).sum(axis=2) ** 1.5
@@ -62,10 +69,10 @@ def fit(points: Array, values: Array) -> Interpolant:
     # The small negative block is a ridge on the tail, for terms that the points leave open.
     diagonals[:, :count], diagonals[:, count:] = _SMOOTHINGS[:, None], -1e-6
     inverses = np.linalg.inv(systems)
-    coefficients = inverses[:, :, :count] @ values
+    coefficients = inverses[:, :, :count] @ ratios
     left_out = coefficients[:, :count] / np.einsum("kii->ki", inverses)[:, :count]
     errors = np.abs(left_out).sum(axis=1)
-    if errors.min() < np.abs(values).sum():
+    if errors.min() < _WORTHWHILE * np.abs(ratios).sum():
         result.weights[:], result.tail[:] = np.split(coefficients[errors.argmin()], [count])
     return result
 
@@ -75,14 +82,22 @@ def evaluate(
     points: Array, axes: Array, box: Array, centres: Array, weights: Array, tail: Array
 ) -> Array:
     """An `Interpolant`'s values at (k, r) points."""
-    values, x = np.empty(len(points)), np.empty(DIMENSIONS)
+    values, x = np.zeros(len(points)), np.empty(DIMENSIONS)
+    stretches = np.array([np.dot(axes[j], axes[j]) for j in range(DIMENSIONS)])
+    if stretches[0] == 0:
+        return values
     for p in range(len(points)):
-        total, term = tail[0], 1 + DIMENSIONS
+        total, term, size, outside = tail[0], 1 + DIMENSIONS, 0.0, 0.0
+        for k in range(points.shape[1]):
+            outside += stretches[0] * points[p, k] ** 2
         for j in range(DIMENSIONS):
             along = 0.0
             for k in range(points.shape[1]):
                 along += axes[j, k] * points[p, k]
             x[j] = min(max(along, box[0, j]), box[1, j])
+            if stretches[j] > 0:
+                outside += (along - x[j]) ** 2 - along**2 * stretches[0] / stretches[j]
+            size += x[j] ** 2
             total += tail[1 + j] * x[j]
             for i in range(j + 1):
                 total += tail[term] * x[i] * x[j]
@@ -92,5 +107,5 @@ def evaluate(
             for j in range(DIMENSIONS):
                 squared += (x[j] - centres[c, j]) ** 2
             total += weights[c] * squared * np.sqrt(squared)
-        values[p] = total
+        values[p] = size * total / (1 + _FADE * outside)
     return values

@@ -20,7 +20,7 @@ Objective = Callable[[Array], Array]  # (k, m) controls -> cost + discount·valu
 
 _PROBE = 0.02  # of the span, for slopes
 _LENGTHS = np.array([0.0, 0.25, 0.5, 0.75, 1.0, 1.5])
-_GRID = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4]) / 32  # of the span; nearest first, to win ties
+_GRID = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4]) / 128  # of the span; nearest first, to win ties
 
 
 def quadratic_minimisers(

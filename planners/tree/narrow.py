@@ -12,9 +12,11 @@ from planners.tree.quadratic import Quadratic
 from tsa_gym.arrays import Array
 
 WIDTH = 24
-import os
-
-_KICK = float(os.environ.get("KICK", 0.5))  # of each input's span
+# How far nodes may be from the path, of the state's size. Values that jump from one node to the
+# next need closer nodes.
+EXTENTS = {"rbf": 0.2, "nearest": 0.05}
+_KICK = 0.25  # of the extent: what one step's change of control moves the state by
+_TRUSTED = 0.3  # the largest correction, as a share of the quadratic's second-order part
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +31,6 @@ class NarrowTree:
     nodes: Array  # (H + 1, w, r)
     values: Array  # (H + 1, w)
     corrections: Interpolant  # each part stacked over the levels
-
-    @property
-    def reach(self) -> float:
-        """The furthest that a node is from the path."""
-        return float(np.linalg.norm(self.nodes, axis=2).max())
 
     @property
     def n_nodes(self) -> int:
@@ -55,44 +52,73 @@ class NarrowTree:
         return self.values[level, ((nodes**2).sum(axis=1) - 2 * points @ nodes.T).argmin(axis=1)]
 
 
-def grow_narrow(framing: Framing, quadratic: Quadratic, width: int) -> NarrowTree:
-    """Kick the path's feedback at every step, and sweep the values of what that reaches back."""
-    model, space = framing.model, framing.space
-    path, span = quadratic.path, quadratic.frame.span
-    depth, rank, width = len(path.controls), len(quadratic.frame.directions), min(width, WIDTH)
-    branch = space.around(lambda level, y: space.nearest(quadratic.steer(level, y)), _KICK * span)
+def grow_narrow(
+    framing: Framing, quadratic: Quadratic, width: int, extent: float
+) -> tuple[NarrowTree, float]:
+    """Kick the path's feedback at every step, and sweep the values of what that reaches back.
+
+    Also returns how far from the path the tree can be trusted: up to its furthest node, or to where
+    the quadratic begins to fail.
+    """
+    space, path, frame = framing.space, quadratic.path, quadratic.frame
+    depth, rank, width = len(path.controls), len(frame.directions), min(width, WIDTH)
+    kicks = frame.span * np.fmin(_KICK * extent / _input_effects(framing, quadratic), 2.5 * extent)
+    branch = space.around(lambda i, y: space.nearest(quadratic.steer(i, y)), kicks)
+
+    def closeness(level: int, states: Array) -> Array:
+        distances = np.linalg.norm(quadratic.deviations(level, states), axis=1)
+        return np.where(distances <= extent, distances, np.inf)
+
     beam = grow_beam(
-        model, path.states[0], path.steps, branch, space.rest, max(width - 1, 1),
-        guide=quadratic.excess, elite=0.0, mixed_units=framing.mixed_units, keep_states=True,
+        framing, path.states[0], path.steps, branch, max(width - 1, 1),
+        guide=closeness, elite=0.0, keep_states=True,
     )  # fmt: skip
     tree = NarrowTree(
         np.zeros((depth + 1, width, rank)),
         np.zeros((depth + 1, width)),
         Interpolant.zero(width, rank, depth + 1),
     )
-    to_go = path.costs_to_go()
+    failures: list[float] = []
     for level in range(len(beam.states), 0, -1):
         states = np.vstack([path.states[level], beam.states[level - 1]])[:width]
-        deviations = quadratic.deviations(level, states)
-        if level == depth:
-            values = model.final_cost(states)
-        else:
-            controls = quadratic_minimisers(quadratic, space, level, deviations)
-            after, costs = model.advance(states, controls, path.start + level)
-            values = costs + path.discount * (
-                to_go[level + 1] + tree.rbf(quadratic, level + 1, after)
-            )
-        values = values - values[0]
-        residuals = values - quadratic.excess(level, states)
-        kept = np.flatnonzero(np.isfinite(residuals))
-        tree.nodes[level, : len(kept)], tree.values[level, : len(kept)] = (
-            deviations[kept],
-            values[kept],
-        )
-        # Residuals that would move no control, as on a linear problem off its bounds, need no fit.
-        if np.abs(residuals[kept]).max(initial=0.0) > 1e-7 * path.cost_scale / depth:
-            for stacked, part in zip(
-                tree.corrections, fit(deviations[kept], residuals[kept]), strict=True
-            ):
-                stacked[level, : len(part)] = part
-    return tree
+        failures.extend(_fill_level(tree, framing, quadratic, level, states))
+    reach = float(np.linalg.norm(tree.nodes, axis=2).max())
+    # A few failures are allowed, since the second-order part can vanish by chance.
+    return tree, min([reach, *sorted(failures)[tree.n_nodes // 50 :][:1]])
+
+
+def _input_effects(framing: Framing, quadratic: Quadratic) -> Array:
+    """How far one span of each input moves the state in one step."""
+    path, frame = quadratic.path, quadratic.frame
+    effects = framing.input_effects(path)
+    return (
+        np.linalg.norm(effects @ frame.coordinates, axis=1) * frame.span / framing.space.half_range
+    )
+
+
+def _fill_level(
+    tree: NarrowTree, framing: Framing, quadratic: Quadratic, level: int, states: Array
+) -> Array:
+    """Value a level's nodes from the next level. Returns the distances of those that it distrusts."""
+    model, path = framing.model, quadratic.path
+    deviations = quadratic.deviations(level, states)
+    if level == len(path.controls):
+        values = model.final_cost(states)
+    else:
+        controls = quadratic_minimisers(quadratic, framing.space, level, deviations)
+        after, costs = model.advance(states, controls, path.start + level)
+        values = costs + path.discount * tree.rbf(quadratic, level + 1, after)
+    values = values - values[0]
+    finite = np.flatnonzero(np.isfinite(values))
+    tree.nodes[level, : len(finite)] = deviations[finite]
+    tree.values[level, : len(finite)] = values[finite]
+    residuals = values - quadratic.excess(level, states)
+    bends = np.einsum("ij,ij->i", deviations @ quadratic.terms.hessian[level], deviations) / 2
+    negligible = 1e-6 * path.cost_scale / len(path.controls)
+    trusted = np.abs(residuals) <= _TRUSTED * np.abs(bends) + negligible
+    # On a linear problem off its bounds the quadratic is exact, and there is nothing to fit.
+    if np.abs(residuals[trusted]).max(initial=0.0) > negligible:
+        fitted = fit(deviations[trusted], residuals[trusted])
+        for stacked, part in zip(tree.corrections, fitted, strict=True):
+            stacked[level, : len(part)] = part
+    return np.linalg.norm(deviations[~trusted], axis=1)

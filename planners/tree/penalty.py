@@ -9,7 +9,7 @@ from tsa_gym.arrays import Array
 
 # The plan keeps this far inside, in units of the state's size, so that float32 observations and
 # actions, and a reduced model's error, cannot carry it across.
-MARGIN = 1e-5
+MARGIN = 1e-6
 _INCREMENT = 1e-4
 
 
@@ -26,14 +26,14 @@ class Penalty:
         self.weight = 100 * path.cost_scale / len(path.controls)
         self._gap = np.inf
 
-    def cost(self, path: Path) -> float:
-        """What the penalty adds to the path's cost."""
-        terms = self._forces(path) ** 2 - self.multipliers**2
-        return float(path.discounts[1:] @ terms.sum(axis=1)) / (2 * self.weight)
+    def costs(self, paths: list[Path]) -> Array:
+        """What the penalty adds to the cost of each path."""
+        terms = (self._forces(*paths) ** 2 - self.multipliers**2).sum(axis=2)
+        return terms @ paths[0].discounts[1:] / (2 * self.weight)
 
     def derivatives(self, path: Path, frame: Frame) -> tuple[Array, Array]:
         """The gradient and the Gauss–Newton Hessian by δ, at levels 0 … H."""
-        rank, forces = len(frame.directions), self._forces(path)
+        rank, forces = len(frame.directions), self._forces(path)[0]
         gradients, hessians = (
             np.zeros((len(forces) + 1, rank)),
             np.zeros((len(forces) + 1, rank, rank)),
@@ -47,7 +47,7 @@ class Penalty:
 
     def update(self, path: Path) -> bool:
         """Move the multipliers towards their limit. True once the path needs no further change."""
-        forces = self._forces(path)
+        forces = self._forces(path)[0]
         gap = np.abs(forces - self.multipliers).max() / self.weight
         self.multipliers = forces
         if gap > self._gap / 8:
@@ -55,9 +55,15 @@ class Penalty:
         self._gap = gap
         return bool(gap < MARGIN / 2)
 
-    def _forces(self, path: Path) -> Array:
-        pairs = zip(path.states[1:], path.steps, strict=True)
-        values = np.vstack([self.model.constraint_values(y[None], n + 1) for y, n in pairs])
+    def _forces(self, *paths: Path) -> Array:
+        """(paths, H, c)."""
+        states, steps = np.stack([path.states[1:] for path in paths], axis=1), paths[0].steps
+        if self.model.autonomous:
+            values = self.model.constraint_values(np.concatenate(states), steps.start + 1)
+        else:
+            pairs = zip(states, steps, strict=True)
+            values = np.vstack([self.model.constraint_values(y, n + 1) for y, n in pairs])
+        values = values.reshape(len(steps), len(paths), -1).transpose(1, 0, 2)
         return np.maximum(self.multipliers + self.weight * (values / self.units + MARGIN), 0.0)
 
     def _jacobian(self, path: Path, frame: Frame, level: int) -> Array:

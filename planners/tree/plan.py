@@ -72,7 +72,7 @@ class Plan:
         deviation, rest = self.locate(state, n)
         radius, slack = self.radius, self.slack
         if n == 0:
-            radius, slack = ON_PATH, (slack if slack == np.inf else ON_PATH)
+            radius, slack = min(radius, ON_PATH), slack if slack == np.inf else min(slack, ON_PATH)
         inside = np.linalg.norm(deviation) / radius
         distance = max(inside, np.linalg.norm(rest) / self._size / slack if slack < np.inf else 0)
         return float(distance) if distance < np.inf else np.inf

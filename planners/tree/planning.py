@@ -12,6 +12,7 @@ from planners.tree.errors import InfeasibleError
 from planners.tree.frame import Framing
 from planners.tree.linear import LinearModel, control_model, reachable_model
 from planners.tree.model import Model
+from planners.tree.penalty import MARGIN
 from planners.tree.plan import Plan
 from planners.tree.pod import quick_pod, unit_rows
 from planners.tree.search import FAR, Search
@@ -31,6 +32,7 @@ class PlanMaker:
 
     problem: Problem
     space: ControlSpace
+    feedback: str
     width: int | None
     time_budget: float | None
     lookahead: int | None
@@ -105,9 +107,9 @@ class PlanMaker:
     ) -> Plan:
         typical = self.problem.initial_state
         if basis is None:
-            framing = Framing(model, self.space, typical, False, self._known_disturbances())
+            framing = Framing(model, self.space, typical, False, list(self._known_disturbances()))
         else:
-            framing = Framing(model, self.space, basis @ typical, True, np.zeros((0, len(basis))))
+            framing = Framing(model, self.space, basis @ typical, reduced=True)
             state = basis @ state
         search = Search(framing, state, steps, deadline, self.width, self.controls, self._convex)
         found = search.run(starts, explore)
@@ -116,7 +118,9 @@ class PlanMaker:
             first = steps.start + 1 + int(np.argmax(found.path.violations > 0))
             advice = "Relax the constraint, widen the control bounds, or raise width."
             raise InfeasibleError(max(first, search.first_infeasible or 0), advice)
-        plan = assemble(framing, basis, found, self.problem.n_steps, self.width, deadline)
+        plan = assemble(
+            framing, basis, found, self.problem.n_steps, self.width, deadline, self.feedback
+        )
         self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
         return plan
 
@@ -124,7 +128,7 @@ class PlanMaker:
         problem = self.problem
         if problem.constraint is not None:  # it may see any part of the state
             size = max(np.linalg.norm(state), np.linalg.norm(problem.initial_state))
-            return reachable_model(problem, state, len(steps), _SUBSPACE_ACCURACY * float(size))
+            return reachable_model(problem, state, len(steps), MARGIN / 10 * float(size))
         if not self._linear:
             depth = min(self.lookahead or problem.n_steps, problem.n_steps)
             self._linear.append(control_model(problem, depth, _SUBSPACE_ACCURACY))

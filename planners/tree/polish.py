@@ -8,6 +8,7 @@ from planners.tree.budget import Deadline
 from planners.tree.expansion import Curvatures, Expansion, Slopes
 from planners.tree.frame import Framing
 from planners.tree.linear import LinearModel
+from planners.tree.model import nan_as_inf
 from planners.tree.newton import Step, newton_step
 from planners.tree.path import Path, best, follow
 from planners.tree.penalty import Penalty
@@ -16,9 +17,11 @@ from tsa_gym.arrays import Array
 
 _STEP_LENGTHS = np.array([1.0, 0.6, 0.3, 0.1, 0.02, 0.002])
 _LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e4  # in units of the mean cost per step
-_MAX_ITERATIONS = 150
+_NOISE = (
+    3e-5  # of the cost: a promise this small that is not kept comes from the derivatives' error
+)
+_MAX_ITERATIONS = 100
 _MAX_PENALTY_UPDATES = 12
-TRACE = False
 
 
 class Polished(NamedTuple):
@@ -72,7 +75,7 @@ class _Descent:
     def run(self, tolerance: float, deadline: Deadline) -> bool:
         """Descend until a step promises less than `tolerance` of the cost; False if it stalls."""
         linear = isinstance(self.framing.model, LinearModel)
-        last_gain, age, cost = np.inf, 0, self._objective(self.path)
+        last_gain, age, cost = np.inf, 0, self._objectives([self.path])[0]
         slopes = self.expansion.slopes(self.path)
         for _ in range(_MAX_ITERATIONS):
             self.iterations += 1
@@ -81,24 +84,20 @@ class _Descent:
                 return False
             step, self.quadratic = found
             gain = step.saving / self.path.cost_scale
-            if TRACE:
-                print(
-                    f"{cost:.9g} gain {gain:.1e} damp {self.damping:.0e} age {age} r {len(self.expansion.frame.directions)} {self.curvatures.step is None}"
-                )
             settled = gain < tolerance and self.damping < 1e-2
             # Feedback needs the step's curvature even where the descent did not.
             stale = not linear and (self.curvatures.step is None or self._moved() > 0.05)
             if settled and not stale:
                 return True
-            if deadline.remaining < 0:
+            if deadline.remaining < 0 or (gain < 10 * tolerance and self.damping > 1):
                 return False
             if not settled:
                 trials = self._try_lengths(step)
-                costs = [self._objective(trial) for trial in trials]
+                costs = self._objectives(trials)
                 chosen = int(np.argmin(costs))
                 achieved = (cost - costs[chosen]) / self.path.cost_scale
-                if gain < 1e-5 and achieved < gain / 10 and self.damping < 1e-2 and not stale:
-                    return True  # what is promised is below the derivatives' own error
+                if gain < _NOISE and achieved < gain / 10 and self.damping < 0.1 and not stale:
+                    return True
                 if achieved > 0:
                     self.path, cost = trials[chosen], costs[chosen]
                     self.damping = max(
@@ -130,11 +129,9 @@ class _Descent:
         change = self.path.states - (since or self._curved).states
         return float(np.linalg.norm(change @ self.expansion.frame.coordinates, axis=1).max())
 
-    def _objective(self, path: Path) -> float:
-        if self.penalty is None or path.cost == np.inf:
-            return path.cost
-        total = path.cost + self.penalty.cost(path)
-        return total if np.isfinite(total) else np.inf
+    def _objectives(self, paths: list[Path]) -> Array:
+        costs = np.array([path.cost for path in paths])
+        return costs if self.penalty is None else nan_as_inf(costs + self.penalty.costs(paths))
 
     def _newton_step(self, slopes: Slopes) -> tuple[Step, Quadratic] | None:
         """Newton's model if it is convex, else Gauss–Newton's, damped until that is."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from planners.tree.beam import grow_beam
 from planners.tree.controls import ControlSpace
+from planners.tree.frame import Framing
 from planners.tree.path import Path
 from planners.tree.pod import quick_pod, unit_rows
 from tsa_gym.arrays import Array
@@ -19,13 +20,14 @@ _COARSE_WIDTH = 6
 
 def coarse_snapshots(problem: Problem, space: ControlSpace, state: Array, steps: range) -> Array:
     """The nodes of a very narrow tree on the full problem."""
+    framing = Framing(problem, space, state)
     branch = space.everywhere(2 * space.half_range)
 
     def thinned(level: int, states: Array, last: Array) -> Array:
         controls = branch(level, states, last)
         return np.roll(controls, -3 * level, axis=1)[:, :3]
 
-    beam = grow_beam(problem, state, steps, thinned, space.rest, _COARSE_WIDTH, keep_states=True)
+    beam = grow_beam(framing, state, steps, thinned, _COARSE_WIDTH, keep_states=True)
     return np.vstack([state, *beam.states])
 
 

@@ -4,6 +4,7 @@ Every pass competes with the best path so far, so none makes the plan worse.
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ CONTINUOUS_WIDTH = 48
 FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
 _TOLERANCE = 1e-7  # of the cost, at which a polish stops
 _EASY = 10  # Newton iterations; a polish that needs more hints at other basins
+_CHEAP = 500  # numbers in a path; so small a problem can afford to look for them regardless
 _OTHER_BASINS = 6
 _REGROWTHS = 12
+_DEPTH = 50  # levels that a tree explores well with
 
 
 def default_width(space: ControlSpace) -> int:
@@ -61,7 +64,8 @@ class Search:
         leaves = self._explore(path, self.width or CONTINUOUS_WIDTH) if explore else []
         start = self._finite_cost(best(path, *leaves[:1]))
         found = self._polish(start)
-        if explore and not self.convex and (found.iterations > _EASY or not found.converged):
+        hard = found.iterations > _EASY or not found.converged
+        if explore and not self.convex and (hard or path.states.size <= _CHEAP):
             others = [p for p in (path, *leaves) if p is not start and p.cost < np.inf]
             for other in _spread_out(others, start, _OTHER_BASINS):
                 found = _better(found, self._polish(other, 1e-4))
@@ -100,31 +104,37 @@ class Search:
 
     def _explore(self, path: Path, width: int) -> list[Path]:
         """The best leaves of a tree over the whole control space."""
-        if self.controls is not None:
-            return self._grow(fixed(self.controls), width, leaves=32)
-        span = self.framing.scales(path)[1]
-        return self._grow(self.framing.space.everywhere(2 * span), width, leaves=32)
+        if self.controls is None:
+            branch = self.framing.space.everywhere(2 * self.framing.scales(path)[1])
+        else:
+            branch = fixed(self.controls)
+        leaves = [self._grow(branch, width, leaves=32, hold=hold) for hold in self._holds]
+        return sorted(chain(*leaves), key=lambda leaf: leaf.merit)
+
+    @property
+    def _holds(self) -> list[int]:
+        """Steps per edge: one, and on a long horizon also as many as give a tree of usual depth."""
+        return sorted({1, max(len(self.steps) // _DEPTH, 1)})
 
     def _regrow(self, path: Path) -> Path:
-        """Trees over u* + δ·{−1, 0, 1}, with δ halved whenever a pass gains little."""
-        space, reach = self.framing.space, self.framing.scales(path)[1] / 2
+        """Trees over u* + δ·{−1, 0, 1}, with δ shrinking whenever a pass gains little."""
+        space, span, share = self.framing.space, self.framing.scales(path)[1], 0.5
+        width, hold = self.width or CONTINUOUS_WIDTH, self._holds[-1]
         for _ in range(_REGROWTHS):
-            if self.deadline.remaining < 0:
+            if self.deadline.remaining < 0 or share < 0.005:
                 break
-            branch = space.around(_planned(path), reach)
-            found = best(path, *self._grow(branch, self.width or CONTINUOUS_WIDTH)[:1])
-            if found.cost > path.cost - 1e-3 * path.cost_scale:
-                reach = reach / 2
+            branch = space.around(_planned(path), share * span)
+            found = best(path, *self._grow(branch, width, hold=hold, along=path.controls))
+            if found.cost > path.cost - 2e-3 * path.cost_scale:
+                share /= 3 if found is path else 2
             path = found
         return path
 
     def _grow(self, branch: Branching, width: int, leaves: int = 1, **options: Any) -> list[Path]:
-        framing = self.framing
+        deadline = self.deadline.share(0.5)
         beam = grow_beam(
-            framing.model, self.state, self.steps, branch, framing.space.rest, width,
-            mixed_units=framing.mixed_units,
-            deadline=self.deadline.share(0.5), **options,
-        )  # fmt: skip
+            self.framing, self.state, self.steps, branch, width, deadline=deadline, **options
+        )
         self.nodes += beam.n_nodes
         if beam.first_infeasible is not None:
             self.first_infeasible = max(self.first_infeasible or 0, beam.first_infeasible)
