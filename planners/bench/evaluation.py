@@ -110,6 +110,10 @@ class Evaluation:
         measured |= {"action_seconds": seconds, "notes": []}
         if getattr(planner, "linearised", False):
             measured["notes"].append("linearised along the uncontrolled path")
+        if self.entrant.kind == "agent":
+            then = planner.notes["versions"].items()
+            if other := [f"{name} {old}" for name, old in then if versions().get(name, old) != old]:
+                measured["notes"].append(f"trained under {', '.join(other)}")
         return measured | self._preparation(planner, *ready)
 
     def _preparation(self, planner: Any, cpu: float, wall: float) -> dict[str, Any]:

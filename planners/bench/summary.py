@@ -36,18 +36,16 @@ class Row:
     notes: list[str] = field(default_factory=list)
 
 
-def half_width(values: Array, seeds_differ: bool, episodes_differ: bool) -> float | None:
-    """Of the 95% interval for the mean of a (seeds, episodes) table; None if it cannot be told.
+def half_width(values: Array) -> float:
+    """Of the 95% interval for the mean of a (seeds, episodes) table.
 
     Every seed meets the same episodes, so the entries are not independent. The variances of the
     row means and the column means are added, with Welch's degrees of freedom.
     """
     unit = np.abs(values).max() or 1.0  # a divergence charge would overflow when squared
     parts = []
-    for axis, differ in ((1, seeds_differ), (0, episodes_differ)):
+    for axis in (0, 1):
         means = (values / unit).mean(axis=axis)
-        if len(means) == 1 and differ:
-            return None
         if np.ptp(means) > 0:
             parts.append((means.var(ddof=1) / len(means), len(means) - 1))
     variance = sum(part for part, _ in parts)
@@ -97,13 +95,21 @@ def _row(case: CaseResult, runs: list[Run]) -> Row:
 
 
 def _add_costs(row: Row, case: CaseResult, runs: list[Run]) -> None:
-    costs, differ = np.array([run.costs for run in runs]), (runs[0].seed is not None, case.random)
-    row.cost, row.cost_interval = float(costs.mean()), half_width(costs, *differ)
+    costs = np.array([run.costs for run in runs])
+    one_seed = len(runs) == 1 and runs[0].seed is not None
+    one_sample = len(case.seeds) == 1 if case.random else one_seed
+    if one_seed and not one_sample:
+        row.notes.append("one seed, so the interval leaves out the spread between seeds")
+
+    def interval(values: Array) -> float | None:
+        return None if one_sample else half_width(values)
+
+    row.cost, row.cost_interval = float(costs.mean()), interval(costs)
     row.reference, best = _reference(case)
     with np.errstate(all="ignore"):
         gaps = 100 * (costs - best) / abs(best.mean())
         if np.isfinite(gaps.mean()):  # not so where the best cost is 0
-            row.gap_percent, row.gap_interval = float(gaps.mean()), half_width(gaps, *differ)
+            row.gap_percent, row.gap_interval = float(gaps.mean()), interval(gaps)
     row.violation = max(max(run.violations) for run in runs)
     if row.violation > _FEASIBLE:
         row.notes.append(f"violates the constraint by up to {row.violation:.2g}")

@@ -12,7 +12,7 @@ from planners.bench.summary import summarise
 
 _PANELS_PER_ROW = 5
 _LINEAR_GAP = 0.01  # per cent; gap axes are logarithmic above it
-_DASHES = ("-", "--", "-.", ":")  # good planners' lines lie on each other
+_DASHES = ("--", "-.", ":")
 _MARKERS = {"planner": "o", "agent": "s"}
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")  # spares loading the mathematics parser
 
@@ -52,7 +52,9 @@ def _histories(case: CaseResult) -> Figure | None:
     reach = float(np.median([np.abs(each["states"]).max() for each in shown.values()])) or 1.0
     signed = any(np.min(each["states"]) < -0.05 * reach for each in shown.values())
     for i, (axes, (planner, history)) in enumerate(zip(panels, shown.items(), strict=True)):
-        style = _style(case, planner) | {"linestyle": _DASHES[i % len(_DASHES)]}
+        style = _style(case, planner)
+        # Good planners' lines lie on each other, so the first is wide and the rest are broken.
+        style |= {"linestyle": _DASHES[(i - 1) % len(_DASHES)]} if i else {"linewidth": 3.5}
         mesh = _draw_states(axes, history, -reach if signed else 0.0, reach)
         axes.set_title(style["label"], fontsize="medium")
         axes.set_xlabel("t" if i + columns >= len(shown) else "")
@@ -124,7 +126,9 @@ def _learning(case: CaseResult) -> Figure | None:
     for i, (run, cost) in enumerate(levels):
         # Staggered dashes, so that level lines at one height all show.
         dashes = (4 * i, (4, 4 * max(len(levels) - 1, 1)))
-        axes.axhline(gap(cost), linestyle=dashes, linewidth=2, **_style(case, run.planner))
+        style = _style(case, run.planner)
+        axes.axhline(gap(cost), linewidth=0.8, **style)
+        axes.axhline(gap(cost), linestyle=dashes, linewidth=2.5, color=style["color"], zorder=3)
     axes.set(xlabel="training steps", xlim=(0, None))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.locator_params(axis="x", nbins=5)
@@ -134,7 +138,7 @@ def _learning(case: CaseResult) -> Figure | None:
 
 def _single_axes(title: str) -> tuple[Figure, Any]:
     figure = Figure(figsize=(7, 4))
-    figure.subplots_adjust(left=0.12, right=0.79, bottom=0.13, top=0.9)
+    figure.subplots_adjust(left=0.12, right=0.77, bottom=0.13, top=0.9)
     axes = figure.add_subplot()
     axes.set_title(title, fontsize="medium")
     return figure, axes

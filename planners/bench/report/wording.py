@@ -73,7 +73,7 @@ def _cells(row: Row) -> list[str]:
     cost = f"{row.cost:#.6g}"
     if row.cost_interval != 0:
         cost += " ± ?" if row.cost_interval is None else f" ± {row.cost_interval:.2g}"
-    if row.gap_interval:
+    if row.gap_interval and row.gap_interval >= 0.0005:
         gap += f" ± {_percent(row.gap_interval)}"
     return [
         name,
