@@ -36,6 +36,7 @@ def complete(
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with tqdm(total=len(missing), bar_format=layout, leave=False, disable=None) as bar:
             done = 0
+            bar.set_description_str(f"0 of {len(missing)} done")
 
             def report(fraction: float) -> None:
                 bar.set_description_str(missing[done].title, refresh=False)

@@ -1,6 +1,7 @@
 """A case's figures. They are drawn without pyplot, so no display and no global state is touched."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def figures(case: CaseResult) -> dict[str, Figure]:
 def _style(case: CaseResult, planner: str) -> dict[str, Any]:
     """The same colour in every figure. A label's dollar signs are not mathematics."""
     place = list(dict.fromkeys(run.planner for run in case.runs)).index(planner)
-    return {"color": f"C{place % 10}", "label": " " + planner.replace("$", r"\$")}
+    label = textwrap.fill(planner, 14).replace("$", r"\$")
+    return {"color": f"C{place % 10}", "label": f" {label}"}  # legends skip a leading underscore
 
 
 def _histories(case: CaseResult) -> Figure | None:
@@ -48,8 +50,8 @@ def _histories(case: CaseResult) -> Figure | None:
     panels = [figure.add_subplot(cells[divmod(i, columns)]) for i in range(len(shown))]
     pair = figure.add_gridspec(1, 2, **margins, **below)
     controls, costs = figure.add_subplot(pair[0]), figure.add_subplot(pair[1])
-    # The scales are the median planner's, or one that diverges would flatten the rest.
-    reach = float(np.median([np.abs(each["states"]).max() for each in shown.values()])) or 1.0
+    peaks = [np.abs(each["states"]).max() for each in shown.values()]
+    reach = min(max(peaks), 3 * min(peaks)) or 1.0  # or one that diverges would flatten the rest
     signed = any(np.min(each["states"]) < -0.05 * reach for each in shown.values())
     for i, (axes, (planner, history)) in enumerate(zip(panels, shown.items(), strict=True)):
         style = _style(case, planner)
@@ -58,6 +60,7 @@ def _histories(case: CaseResult) -> Figure | None:
         mesh = _draw_states(axes, history, -reach if signed else 0.0, reach)
         axes.set_title(style["label"], fontsize="medium")
         axes.set_xlabel("t" if i + columns >= len(shown) else "")
+        axes.locator_params(axis="x", nbins=3)
         if i % columns:
             axes.set(ylabel="", yticklabels=[])
         inputs = np.array(history["controls"])
@@ -155,5 +158,5 @@ def _gap_axis(axes: Any, label: str, gaps: Any) -> None:
 
 def _legend(axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    once = dict(zip(labels, handles, strict=True))
+    once = dict(zip(labels, handles, strict=True))  # an agent has a line for each seed
     axes.legend(once.values(), once, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

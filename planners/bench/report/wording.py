@@ -69,16 +69,13 @@ def _cells(row: Row) -> list[str]:
     name = row.planner + (" (partly failed)" if row.status == "failed" and row.runs else "")
     if row.cost is None:
         return [name, row.status, *[""] * (len(HEADER) - 2)]
-    gap = "–" if row.gap_percent is None else _percent(row.gap_percent)
     cost = f"{row.cost:#.6g}"
     if row.cost_interval != 0:
         cost += " ± ?" if row.cost_interval is None else f" ± {row.cost_interval:.2g}"
-    if row.gap_interval and row.gap_interval >= 0.0005:
-        gap += f" ± {_percent(row.gap_interval)}"
     return [
         name,
         cost,
-        gap,
+        "–" if row.gap_percent is None else _gap(row.gap_percent, row.gap_interval or 0.0),
         _duration(row.preparation_cpu_seconds),
         "–" if row.environment_steps is None else f"{row.environment_steps:,}",
         _duration(row.action_median_seconds),
@@ -87,10 +84,10 @@ def _cells(row: Row) -> list[str]:
     ]
 
 
-def _percent(value: float) -> str:
-    if abs(value) >= 1e5:
-        return f"{value:.2g}"
-    return f"{value:z.3f}" if abs(value) < 10 else f"{value:.1f}"
+def _gap(percent: float, interval: float) -> str:
+    style = "z.3f" if abs(percent) < 10 else ".1f" if abs(percent) < 1e5 else ".2g"
+    spread = format(interval, style)
+    return format(percent, style) + (f" ± {spread}" if float(spread) else "")
 
 
 def _duration(seconds: float | None) -> str:
