@@ -43,12 +43,22 @@ def test_tree_is_the_oracles_whatever_the_projection(seed, tolerance, shared, ra
     value, levels = oracle(problem, controls, tolerance, shared)
     directions = np.linalg.qr(np.random.default_rng(seed).normal(size=(5, 5)))[0][:rank]
     graph = grow(
-        problem, problem.initial_state, range(5), controls, tolerance, shared, 1e9, False, directions
+        problem,
+        problem.initial_state,
+        range(5),
+        controls,
+        tolerance,
+        shared,
+        1e9,
+        False,
+        directions,
     )
     for ours, theirs in zip(graph.nodes, levels, strict=True):
         np.testing.assert_allclose(ours.ravel(), theirs.ravel(), atol=1e-12)
     assert sweep_back(problem, graph)[0][0] == pytest.approx(value, rel=1e-12)
-    assert solve(problem, 4, tolerance, share_levels=shared).value == pytest.approx(value, rel=1e-12)
+    assert solve(problem, 4, tolerance, share_levels=shared).value == pytest.approx(
+        value, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -88,7 +98,9 @@ def test_l2_norm_is_the_euclidean_one_scaled_by_the_grid():
     assert solve(problem, 3, 0.01, "l2").level_sizes == solve(problem, 3, 0.1).level_sizes
 
 
-@pytest.mark.parametrize(("scheme", "power"), [("implicit_euler", 2), ("crank_nicolson", 3), ("exact", 3)])
+@pytest.mark.parametrize(
+    ("scheme", "power"), [("implicit_euler", 2), ("crank_nicolson", 3), ("exact", 3)]
+)
 def test_default_tolerance_is_one_order_above_the_scheme(scheme, power):
     coarse, fine = (solve(heat(dt=dt, scheme=scheme), 2).tolerance for dt in (0.25, 0.125))
     assert coarse / fine == pytest.approx(2**power)
@@ -136,7 +148,9 @@ def test_infeasibility_names_the_first_step_that_fails():
 
 def test_branches_that_blow_up_are_dropped():
     broken = integrator(step=lambda y, u, t: np.where(u < -1.5, np.nan, y + 0.1 * u))
-    assert solve(broken, 5, 1e-9).value == pytest.approx(solve(integrator(), [-1, 0, 1, 2], 1e-9).value)
+    assert solve(broken, 5, 1e-9).value == pytest.approx(
+        solve(integrator(), [-1, 0, 1, 2], 1e-9).value
+    )
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,9 @@ def test_disturbed_heat_is_close_to_exact_mpc(feedback, excess, bounds):
     assert mean_cost(env, TSAPlanner(env, feedback), 20) == pytest.approx(exact, rel=excess)
 
 
-@pytest.mark.parametrize(("name", "noise"), [("AllenCahn", 0.05), ("ReactionDiffusion", 0.05), ("VanDerPol", 0.03)])
+@pytest.mark.parametrize(
+    ("name", "noise"), [("AllenCahn", 0.05), ("ReactionDiffusion", 0.05), ("VanDerPol", 0.03)]
+)
 def test_disturbed_unstable_problems_are_close_to_mpc(name, noise):
     env = make(name, process_noise=noise)
     assert mean_cost(env, TSAPlanner(env), 1) < 1.002 * mean_cost(env, MPCPlanner(env), 1)
@@ -81,7 +83,9 @@ def test_a_control_set_is_optimised_without_leaving_it(seed):
         assert (u[:, None] == allowed).all(axis=2).any(axis=1).all()
         return inner.step(y, u, t)
 
-    problem = random_nonlinear(seed, 2, steps=9, step=step, control_bounds=None, control_set=allowed)
+    problem = random_nonlinear(
+        seed, 2, steps=9, step=step, control_bounds=None, control_set=allowed
+    )
     assert closed_loop(problem).cost == pytest.approx(brute_force(problem, allowed), rel=1e-4)
 
 
@@ -140,7 +144,9 @@ def test_a_cost_with_kinks_matches_linear_programming():
     eye, zero = np.eye(30), np.zeros((30, 30))
     program = optimize.linprog(
         0.1 * np.repeat([0, 1, 0.2], 30),
-        np.block([[forced, -eye, zero], [-forced, -eye, zero], [eye, zero, -eye], [-eye, zero, -eye]]),
+        np.block(
+            [[forced, -eye, zero], [-forced, -eye, zero], [eye, zero, -eye], [-eye, zero, -eye]]
+        ),
         np.concatenate([-free, free, np.zeros(60)]),
         bounds=(-2, 2),
     )
@@ -172,7 +178,10 @@ def test_a_finer_grid_changes_the_controls_little(name, points):
 
 @pytest.mark.parametrize("scheme", ["crank_nicolson", "exact"])
 def test_second_order_schemes_converge_at_second_order(scheme):
-    errors = [closed_loop(make("Heat", dt=dt, scheme=scheme)).cost - RICCATI_VALUE for dt in (0.1, 0.05, 0.025)]
+    errors = [
+        closed_loop(make("Heat", dt=dt, scheme=scheme)).cost - RICCATI_VALUE
+        for dt in (0.1, 0.05, 0.025)
+    ]
     np.testing.assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 2, atol=0.05)
 
 

@@ -35,7 +35,11 @@ def brute_force(problem, controls):
 
 def random_nonlinear(seed, inputs, steps=4, size=3, autonomous=False, **changes):
     rng = np.random.default_rng(seed)
-    A, B, goal = rng.normal(size=(size, size)), rng.normal(size=(inputs, size)), rng.normal(size=size)
+    A, B, goal = (
+        rng.normal(size=(size, size)),
+        rng.normal(size=(inputs, size)),
+        rng.normal(size=size),
+    )
     pace = 0.0 if autonomous else 2.0
     arguments = {
         "step": lambda y, u, t: y + 0.25 * (np.sin(y @ A + pace * t) + (u @ B) * np.cos(y)),

@@ -15,6 +15,7 @@ from planners.tree.assemble import assemble
 from planners.tree.budget import Deadline
 from planners.tree.compiled import planning
 from planners.tree.frame import Framing
+from planners.tree.path import replay
 from planners.tree.plan import Plan
 from planners.tree.search import FAR, Search
 from planners.wrappers import outer_actions
@@ -87,13 +88,24 @@ class SimulatorPlanner(Planner):
             )
         state = np.append(read_state(self._env.unwrapped, self._accessors[0]).astype(float), 0.0)
         n, last_step = self._clock(state)
-        if self._plan is None or self._plan.distance(state, n) > 1:
+        if not self._still_holds(state, n):
             with planning():
                 self._plan = self._replan(
                     state, range(n, int(min(n + self.lookahead, last_step))), last_step
                 )
         self._seen = state, n
         return self._plan, state, n
+
+    def _still_holds(self, state: Array, n: int) -> bool:
+        if self._plan is None or self._plan.distance(state, n) > 1:
+            return False
+        if n > 0:
+            return True
+        # An episode may start in the same state as the last one and yet have another goal.
+        path = self._plan.path
+        return bool(
+            np.isclose(replay(self._model(), state, 0, path.controls[None])[0].cost, path.cost)
+        )
 
     def _clock(self, state: Array) -> tuple[int, float]:
         """The present step and the episode's last."""

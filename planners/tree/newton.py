@@ -22,8 +22,7 @@ class Step(NamedTuple):
 
 def newton_step(local: LocalProblem, space: ControlSpace) -> tuple[Step, Quadratic] | None:
     """The step, and the value function around the path. None if the model is not convex."""
-    path, span = local.path, local.frame.span
-    low, high = (space.low - path.controls) / span, (space.high - path.controls) / span
+    low, high = local.room(space)
     value = local.sweep(low, high)
     if value is None:
         return None
@@ -34,7 +33,7 @@ def newton_step(local: LocalProblem, space: ControlSpace) -> tuple[Step, Quadrat
     if np.maximum(low - changes, changes - high).max() > max(0.01 * np.abs(changes).max(), 1e-6):
         bounded = _interior_point(local, low, high, saving)
         return None if bounded is None else (bounded, value)
-    return (step, value) if saving > -1e-9 * path.cost_scale else None
+    return (step, value) if saving > -1e-9 * local.path.cost_scale else None
 
 
 def _interior_point(local: LocalProblem, low: Array, high: Array, estimate: float) -> Step | None:

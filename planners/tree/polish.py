@@ -51,16 +51,6 @@ def polish(
     return Polished(path, descent.quadratic, converged and path is descent.path, descent.iterations)
 
 
-def tail_value(framing: Framing, path: Path, increment: float) -> Quadratic | None:
-    """What it would cost to apply the rest of the path's own controls from a nearby state."""
-    expansion = Expansion(framing.model, framing.space, framing.around(path), increment)
-    curvatures = expansion.curvatures(path, None)
-    slopes = expansion.slopes(path)
-    return LocalProblem(
-        path, expansion.frame, slopes, curvatures.cost, curvatures.final
-    ).tail_value()
-
-
 class _Descent:
     """Differential dynamic programming with bounds, reusing second derivatives while they serve."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from planners.tree.boxqp import box_qp, solve_free
 from planners.tree.compiled import kernel
+from planners.tree.controls import ControlSpace
 from planners.tree.expansion import Slopes
 from planners.tree.frame import Frame
 from planners.tree.path import Path
@@ -66,10 +67,10 @@ class LocalProblem:
     final_hessian: Array
     damping: float = 0.0  # added to each level's control Hessian
 
-    def tail_value(self) -> Quadratic | None:
-        """The value of applying the path's own controls, whatever the state."""
-        still = np.zeros_like(self.path.controls)
-        return self.sweep(still, still)
+    def room(self, space: ControlSpace) -> tuple[Array, Array]:
+        """The least and the most ν that the bounds allow at each level."""
+        controls, span = self.path.controls, self.frame.span
+        return (space.low - controls) / span, (space.high - controls) / span
 
     def arrays(self) -> list[Array]:
         """The step's Jacobians and the cost's gradients and Hessians, laid out for kernels."""

@@ -13,25 +13,30 @@ from planners.tree.beam import grow_beam
 from planners.tree.budget import Deadline
 from planners.tree.controls import Branching, ControlSpace, fixed
 from planners.tree.frame import Framing
+from planners.tree.guides import relaxed_guides, tail_guide
 from planners.tree.path import Path, best, replay
-from planners.tree.polish import Polished, polish, tail_value
+from planners.tree.polish import Polished, polish
 from planners.tree.quadratic import Quadratic
 from tsa_gym.arrays import Array
 
-CONTINUOUS_WIDTH = 48
+_CONTINUOUS_WIDTH = 48
 FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
 _TOLERANCE = 1e-7  # of the cost, at which a polish stops
 _EASY = 10  # Newton iterations; a polish that needs more hints at other basins
 _CHEAP = 500  # numbers in a path; so small a problem can afford to look for them regardless
 _OTHER_BASINS = 6
 _REGROWTHS = 12
-_DEPTH = 50  # levels that a tree explores well with
+_TAIL_PASSES = 3
+_WORTHWHILE = 2e-3  # of the cost: a pass that gains less is not repeated as it was
+_SHORT = 50  # steps
 
 
 def default_width(space: ControlSpace) -> int:
     """A finite set has no polish to rely on, so its tree is as wide as 2048 children allow."""
     return (
-        CONTINUOUS_WIDTH if space.members is None else min(max(2048 // len(space.members), 64), 512)
+        _CONTINUOUS_WIDTH
+        if space.members is None
+        else min(max(2048 // len(space.members), 64), 512)
     )
 
 
@@ -61,7 +66,7 @@ class Search:
         return self._finite(path, explore)
 
     def _continuous(self, path: Path, explore: bool) -> Polished:
-        leaves = self._explore(path, self.width or CONTINUOUS_WIDTH) if explore else []
+        leaves = self._explore(path) if explore else []
         start = self._finite_cost(best(path, *leaves[:1]))
         found = self._polish(start)
         hard = found.iterations > _EASY or not found.converged
@@ -76,64 +81,77 @@ class Search:
         return found
 
     def _finite(self, path: Path, explore: bool) -> Polished:
-        space, width = self.framing.space, self.width or default_width(self.framing.space)
-        guides: list[Quadratic | None] = []
-        if space.relaxable:
-            # The relaxed problem's value is a far better guide than the cost so far.
-            framing = replace(self.framing, space=space.relaxed)
-            relaxed = replace(self, framing=framing, deadline=self.deadline.share(0.4), nodes=0)
-            relaxed.width = min(width, CONTINUOUS_WIDTH)
-            guides.append(relaxed.run([path.controls], explore).quadratic)
-            self.nodes += relaxed.nodes
-        if not any(guides):
-            path = best(path, *self._explore(path, width)[:1])
-        for _ in range(4):
-            guide = guides.pop() if guides else None
-            retry = guide is not None
-            guide = guide or tail_value(self.framing, self._finite_cost(path), self.increment)
-            if guide is None or self.deadline.remaining < 0:
+        guides = self._relax(path, explore) if self.framing.space.relaxable else []
+        for guide in guides:
+            path = self._guided(path, guide)
+        if not guides or path.merit[0] > 0:
+            path = best(path, *self._explore(path)[:1])
+        for _ in range(_TAIL_PASSES):
+            if self.deadline.remaining < 0:
                 break
-            branch = space.around(guide.steer, space.spacing)
-            branch = branch if self.controls is None else fixed(self.controls)
-            found = best(path, *self._grow(branch, width, guide=guide.excess, elite=0.75)[:1])
-            improved = found.merit < (path.merit[0], path.cost - 1e-4 * path.cost_scale)
-            path = found
-            if not (retry or improved):
+            before = self._finite_cost(path)
+            path = self._guided(path, tail_guide(self.framing, path, self.increment))
+            if path.merit >= (before.merit[0], before.cost - _WORTHWHILE * before.cost_scale):
                 break
         return Polished(self._finite_cost(path), None, False, 0)
 
-    def _explore(self, path: Path, width: int) -> list[Path]:
+    def _relax(self, path: Path, explore: bool) -> list[Quadratic]:
+        """Guides from the problem over the whole box, which are far better than the cost so far."""
+        framing = replace(self.framing, space=self.framing.space.relaxed)
+        width, deadline = min(self._width, _CONTINUOUS_WIDTH), self.deadline.share(0.4)
+        relaxed = replace(self, framing=framing, width=width, deadline=deadline)
+        found = relaxed.run([path.controls], explore)
+        self.nodes = relaxed.nodes
+        return relaxed_guides(framing, found, self.increment)
+
+    def _guided(self, path: Path, guide: Quadratic | None) -> Path:
+        if guide is None:
+            return path
+        space = self.framing.space
+        branch = (
+            space.around(guide.steer, space.spacing)
+            if self.controls is None
+            else fixed(self.controls)
+        )
+        return best(path, *self._grow(branch, guide=guide.excess, elite=0.75))
+
+    @property
+    def _width(self) -> int:
+        return self.width or default_width(self.framing.space)
+
+    def _explore(self, path: Path) -> list[Path]:
         """The best leaves of a tree over the whole control space."""
         if self.controls is None:
             branch = self.framing.space.everywhere(2 * self.framing.scales(path)[1])
         else:
             branch = fixed(self.controls)
-        leaves = [self._grow(branch, width, leaves=32, hold=hold) for hold in self._holds]
+        leaves = [self._grow(branch, leaves=32, hold=hold) for hold in self._holds]
         return sorted(chain(*leaves), key=lambda leaf: leaf.merit)
 
     @property
     def _holds(self) -> list[int]:
-        """Steps per edge: one, and on a long horizon also as many as give a tree of usual depth."""
-        return sorted({1, max(len(self.steps) // _DEPTH, 1)})
+        """Steps per edge: one, and on a long horizon also about half its square root."""
+        depth = len(self.steps)
+        return [1] if depth <= _SHORT else [1, round(depth**0.5 / 2)]
 
     def _regrow(self, path: Path) -> Path:
         """Trees over u* + δ·{−1, 0, 1}, with δ shrinking whenever a pass gains little."""
         space, span, share = self.framing.space, self.framing.scales(path)[1], 0.5
-        width, hold = self.width or CONTINUOUS_WIDTH, self._holds[-1]
+        hold = self._holds[-1]
         for _ in range(_REGROWTHS):
             if self.deadline.remaining < 0 or share < 0.005:
                 break
             branch = space.around(_planned(path), share * span)
-            found = best(path, *self._grow(branch, width, hold=hold, along=path.controls))
-            if found.cost > path.cost - 2e-3 * path.cost_scale:
+            found = best(path, *self._grow(branch, hold=hold, along=path.controls))
+            if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
                 share /= 3 if found is path else 2
             path = found
         return path
 
-    def _grow(self, branch: Branching, width: int, leaves: int = 1, **options: Any) -> list[Path]:
+    def _grow(self, branch: Branching, leaves: int = 1, **options: Any) -> list[Path]:
         deadline = self.deadline.share(0.5)
         beam = grow_beam(
-            self.framing, self.state, self.steps, branch, width, deadline=deadline, **options
+            self.framing, self.state, self.steps, branch, self._width, deadline=deadline, **options
         )
         self.nodes += beam.n_nodes
         if beam.first_infeasible is not None:

@@ -1,0 +1,180 @@
+import copy
+import pickle
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces, wrappers
+
+from planners import TSAPlanner, rollout
+
+
+class Corridor(gym.Env):
+    """Walk from 0 to a goal that `reset` draws. Only arriving pays; each move costs a little."""
+
+    action_space = spaces.Discrete(3, start=-1)
+    observation_space = spaces.Box(-100, 100, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state, self.goal = 0, int(self.np_random.choice([-9, 6]))
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.state = self.state + action
+        arrived = bool(self.state == self.goal)
+        return np.float32([self.state]), 10 * arrived - 0.1 * abs(action), arrived, False, {}
+
+
+class Slider(gym.Env):
+    """x' = x + u/10, paying x² + u²/10; its state is in `position`."""
+
+    action_space = spaces.Box(-5, 5, (1,))
+    observation_space = spaces.Box(-100, 100, (1,))
+
+    def __init__(self, noise=0.0):
+        self.noise, self.position = noise, 1.0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.position = 1.0
+        return np.float32([self.position]), {}
+
+    def step(self, action):
+        u = float(action[0])
+        reward = -(self.position**2 + u**2 / 10)
+        self.position += u / 10 + self.noise * self.np_random.normal()
+        return np.float32([self.position]), reward, False, False, {}
+
+
+ACCESSORS = {
+    "get_state": lambda env: env.position,
+    "set_state": lambda env, state: setattr(env, "position", float(state)),
+}
+SLIDER_VALUE = (1 + np.sqrt(41)) / 2  # the algebraic Riccati equation's root
+
+
+def test_a_sparse_reward_is_found_wherever_reset_puts_it():
+    env = wrappers.TimeLimit(Corridor(), 30)
+    env.reset(seed=0)
+    planner, goals = TSAPlanner.for_simulator(env), set()
+    for seed in range(4):
+        episode = rollout(env, planner, seed)
+        goals.add(env.unwrapped.goal)
+        assert -episode.cost == pytest.approx(10 - 0.1 * abs(env.unwrapped.goal))
+    assert goals == {-9, 6}
+
+
+def test_an_endless_task_is_planned_over_a_receding_horizon():
+    env = Slider()
+    planner = TSAPlanner.for_simulator(env, lookahead=30, width=8, **ACCESSORS)
+    (obs, _), total = env.reset(seed=0), 0.0
+    assert planner.value(obs) == pytest.approx(SLIDER_VALUE, rel=1e-4)
+    for _ in range(45):
+        obs, reward, *_ = env.step(planner.act(obs))
+        total -= reward
+    assert total == pytest.approx(SLIDER_VALUE, rel=1e-4)
+    assert 3 < planner.stats.regrowths < 10
+
+
+def test_the_environment_and_its_random_stream_are_untouched():
+    env = wrappers.TimeLimit(Slider(noise=0.02), 15)
+    obs, _ = env.reset(seed=3)
+    twin, planner = copy.deepcopy(env), TSAPlanner.for_simulator(env, width=8, **ACCESSORS)
+    for _ in range(15):
+        action = planner.act(obs)
+        obs = env.step(action)[0]
+        assert obs == twin.step(action)[0]
+    assert abs(obs[0]) < 0.2
+
+
+def test_the_pendulum_swings_up_in_one_swing():
+    env = gym.make("Pendulum-v1", max_episode_steps=70)
+    episode = rollout(env, TSAPlanner.for_simulator(env, width=24), seed=2)
+    assert -episode.cost > -120
+    assert episode.states[-10, 0] > 0.999
+
+
+def test_the_mountain_car_arrives():
+    env = gym.make("MountainCarContinuous-v0", max_episode_steps=200)
+    assert -rollout(env, TSAPlanner.for_simulator(env, width=32), seed=0).cost > 94
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_cart_pole_stays_up():
+    env = gym.make("CartPole-v1", max_episode_steps=120)
+    assert rollout(env, TSAPlanner.for_simulator(env, lookahead=40), seed=0).cost == -120
+
+
+def test_wrappers_and_pickling():
+    env = wrappers.NormalizeObservation(
+        wrappers.RescaleAction(wrappers.TimeLimit(Slider(), 30), np.float32(0), np.float32(1))
+    )
+    planner = TSAPlanner.for_simulator(env, width=8, **ACCESSORS)
+    assert rollout(env, planner).cost == pytest.approx(SLIDER_VALUE, rel=1e-4)
+    env = gym.make("Pendulum-v1", max_episode_steps=10)
+    planner, (obs, _) = TSAPlanner.for_simulator(env, width=8), env.reset(seed=0)
+    obs = env.step(planner.act(obs))[0]
+    assert pickle.loads(pickle.dumps(planner)).act(obs) == planner.act(obs)
+
+
+def test_a_reward_wrapper_draws_a_warning():
+    with pytest.warns(UserWarning, match="ClipReward"):
+        TSAPlanner.for_simulator(wrappers.ClipReward(gym.make("Pendulum-v1"), -1, 0))
+
+
+def test_an_environment_with_a_problem_gets_the_ordinary_planner():
+    env = gym.make("tsa_gym/Heat-v0")
+    assert rollout(env, TSAPlanner.for_simulator(env)).cost == pytest.approx(0.010042927)
+
+
+class Momentum(Corridor):
+    speed = 0
+
+    def step(self, action):
+        self.speed += int(action)
+        self.state += self.speed
+        return np.float32([self.state]), 0.0, False, False, {}
+
+
+class Timed(Corridor):
+    clock = 0
+
+    def step(self, action):
+        self.clock += 1
+        return np.float32([self.state]), 0.0, self.clock >= 100, False, {}
+
+
+class Locked(Corridor):
+    def __init__(self):
+        self.lock = threading.Lock()
+
+
+class Unbounded(Corridor):
+    action_space = spaces.Box(-np.inf, np.inf, (1,))
+
+
+@pytest.mark.parametrize(
+    ("env", "arguments", "cause"),
+    [
+        (Momentum(), {}, "hidden state"),
+        (Timed(), {}, "hidden state"),
+        (Locked(), {}, "cannot be copied"),
+        (Unbounded(), {}, "bounded"),
+        (Slider(), {}, "get_state"),
+        (Slider(), {"get_state": ACCESSORS["get_state"]}, "together"),
+        (Slider(), ACCESSORS | {"set_state": lambda env, state: None}, "cannot be restored"),
+        (Slider(), ACCESSORS | {"get_state": lambda env: {"x": 1}}, "array of finite numbers"),
+    ],
+)
+def test_an_unfit_environment_is_refused(env, arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        TSAPlanner.for_simulator(env, **arguments)
+
+
+def test_a_batch_is_refused():
+    env = gym.make("Pendulum-v1")
+    with pytest.raises(ValueError, match="no batch"):
+        TSAPlanner.for_simulator(env).act([env.reset()[0]] * 2)
