@@ -16,7 +16,7 @@ class Recipe(NamedTuple):
 
 
 def recipe(algorithm: str, random_episodes: bool) -> Recipe:
-    """The settings that did best in trials on heat and advection.
+    """Settings chosen from short trials on heat and advection.
 
     Near the optimum, actions differ in value by less than a critic's error. So where episodes
     repeat exactly, targets lean on observed returns; where noise would drown those, on the critic.
