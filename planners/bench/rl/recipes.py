@@ -19,7 +19,7 @@ def recipe(algorithm: str, random_episodes: bool) -> Recipe:
     """Settings chosen from short trials on heat and advection.
 
     Near the optimum, actions differ in value by less than a critic's error. So where episodes
-    repeat exactly, targets lean on observed returns; where noise would drown those, on the critic.
+    repeat exactly, PPO leans on observed returns; where noise would drown those, on the critic.
     """
     network = {"net_arch": [64, 64]}
     replay = {"learning_starts": 1000, "batch_size": 128, "policy_kwargs": network}
@@ -30,7 +30,7 @@ def recipe(algorithm: str, random_episodes: bool) -> Recipe:
         "gae_lambda": 0.9 if random_episodes else 1.0,
         "policy_kwargs": {**network, "log_std_init": 0.0 if random_episodes else -1.0},
     }
-    sac = {**replay, "tau": 0.02, "ent_coef": "auto_0.01", "n_steps": 1 if random_episodes else 5}
+    sac = {**replay, "tau": 0.02, "ent_coef": "auto_0.01", "n_steps": 1}
     td3 = {**replay, "tau": 0.04, "target_policy_noise": 0.1}
     dqn = {
         **replay,
