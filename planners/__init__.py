@@ -1,27 +1,34 @@
 """The tree planner, and the baselines that it is compared with."""
 
-import importlib
-from typing import Any
+from planners.base import Planner
+from planners.baselines.lqr import LQRPlanner
+from planners.baselines.mpc import MPCPlanner
+from planners.baselines.mppi import MPPIPlanner
+from planners.baselines.sb3 import SB3Planner
+from planners.baselines.zero import ZeroPlanner
+from planners.bench.comparison import Comparison, compare
+from planners.bench.episode import Episode, rollout
+from planners.plots import plot_tree
+from planners.tree.errors import ConstraintWarning, InfeasibleError, TreeTooLargeError
+from planners.tree.solve import Tree, solve
+from planners.tsa import TSAPlanner
 
-_HOMES = {
-    "Planner": "base",
-    "ZeroPlanner": "baselines.zero",
-    "LQRPlanner": "baselines.lqr",
-    "MPCPlanner": "baselines.mpc",
-    "MPPIPlanner": "baselines.mppi",
-    "SB3Planner": "baselines.sb3",
-    "rollout": "bench.episode",
-    "compare": "bench.comparison",
-    "solve": "tree.solve",
-    "Tree": "tree.solve",
-    "TreeTooLargeError": "tree.errors",
-    "InfeasibleError": "tree.errors",
-    "ConstraintWarning": "tree.errors",
-    "TSAPlanner": "tsa",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"planners.{_HOMES[name]}"), name)
+__all__ = [
+    "Comparison",
+    "ConstraintWarning",
+    "Episode",
+    "InfeasibleError",
+    "LQRPlanner",
+    "MPCPlanner",
+    "MPPIPlanner",
+    "Planner",
+    "SB3Planner",
+    "TSAPlanner",
+    "Tree",
+    "TreeTooLargeError",
+    "ZeroPlanner",
+    "compare",
+    "plot_tree",
+    "rollout",
+    "solve",
+]

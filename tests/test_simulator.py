@@ -92,7 +92,7 @@ def test_the_environment_and_its_random_stream_are_untouched():
 
 def test_the_pendulum_swings_up_in_one_swing():
     env = gym.make("Pendulum-v1", max_episode_steps=70)
-    episode = rollout(env, TSAPlanner.for_simulator(env, width=24), seed=2)
+    episode = rollout(env, TSAPlanner.for_simulator(env, width=32), seed=2)
     assert -episode.cost > -120
     assert episode.states[-10, 0] > 0.999
 

@@ -88,21 +88,21 @@ class SimulatorPlanner(Planner):
             )
         state = np.append(read_state(self._env.unwrapped, self._accessors[0]).astype(float), 0.0)
         n, last_step = self._clock(state)
-        if not self._still_holds(state, n):
+        plan = self._plan
+        if plan is None or not self._still_holds(plan, state, n):
             with planning():
-                self._plan = self._replan(
-                    state, range(n, int(min(n + self.lookahead, last_step))), last_step
-                )
-        self._seen = state, n
-        return self._plan, state, n
+                steps = range(n, int(min(n + self.lookahead, last_step)))
+                plan = self._replan(state, steps, last_step)
+        self._plan, self._seen = plan, (state, n)
+        return plan, state, n
 
-    def _still_holds(self, state: Array, n: int) -> bool:
-        if self._plan is None or self._plan.distance(state, n) > 1:
+    def _still_holds(self, plan: Plan, state: Array, n: int) -> bool:
+        if plan.distance(state, n) > 1:
             return False
         if n > 0:
             return True
         # An episode may start in the same state as the last one and yet have another goal.
-        path = self._plan.path
+        path = plan.path
         return bool(
             np.isclose(replay(self._model(), state, 0, path.controls[None])[0].cost, path.cost)
         )

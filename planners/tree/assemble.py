@@ -6,8 +6,8 @@ from planners.tree.budget import Deadline
 from planners.tree.frame import Framing
 from planners.tree.linear import LinearModel
 from planners.tree.narrow import EXTENTS, WIDTH, grow_narrow
-from planners.tree.plan import ON_PATH, Plan
 from planners.tree.penalty import MARGIN
+from planners.tree.plan import ON_PATH, Plan
 from planners.tree.polish import Polished
 from tsa_gym.arrays import Array
 

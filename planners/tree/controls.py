@@ -84,7 +84,7 @@ class ControlSpace:
         axes = np.vstack([np.zeros(inputs), -np.eye(inputs), np.eye(inputs)])
 
         def branch(level: int, states: Array, last: Array) -> Array:
-            moves = axes
+            moves: Array = axes
             if self.members is not None:  # randomised rounding
                 moves = rng.uniform(-1, 1, (len(states), _WHOLE_SET, inputs))
                 moves *= np.linspace(0, 1, _WHOLE_SET)[:, None] ** 0.5

@@ -99,11 +99,11 @@ class Expansion:
             final = _from_gradients(ends @ frame.directions.T, h)
             return Curvatures(cost, None if costates is None else of(costates) - cost, final)
         probes = h * _stencil(size)
-        ends = [
+        end_costs = [
             model.final_cost(path.states[-1] + moves @ frame.directions)
             for moves in _blocks(h * _stencil(rank), len(frame.coordinates))
         ]
-        final = _from_values(np.concatenate(ends), rank, h)
+        final = _from_values(np.concatenate(end_costs), rank, h)
         if costates is None:
             costs = self._evaluate(model.step_cost, path, probes)
             return Curvatures(_from_values(costs, size, h), None, final)
@@ -130,7 +130,7 @@ class Expansion:
         return np.hstack([dy @ self.frame.directions.T, du * self.frame.span])
 
     def _evaluate(self, function: Callable, path: Path, probes: Array, *extras: Array) -> Array:
-        """function(states, controls, n, *extras) at every level plus every probe, (H, probes, …)."""
+        """function(states, controls, n, *extras) at each level plus each probe: (H, probes, …)."""
         rank, size = self.frame.directions.shape
         space, depth = self.space, len(path.controls)
         # Probes stay within the bounds, since a function need not be defined outside them.

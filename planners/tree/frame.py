@@ -21,7 +21,7 @@ _NUDGE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A deviation δ stands for the change δ·directions in the state, ν for ν·span in the control."""
+    """δ stands for the change δ·directions in the state, and ν for ν·span in the control."""
 
     directions: Array  # (r, d)
     coordinates: Array  # (d, r): δ = (change in the state)·coordinates

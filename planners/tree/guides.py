@@ -16,7 +16,7 @@ _STIFFNESSES = (0.3, 10.0)
 
 
 def relaxed_guides(framing: Framing, relaxed: Polished, increment: float) -> list[Quadratic]:
-    """The value near the relaxed optimum, if later controls correct freely, and if they hardly do."""
+    """The value near the relaxed optimum, with later corrections cheap, and with them dear."""
     if relaxed.quadratic is None:
         return []
     if framing.model.constraint is not None:

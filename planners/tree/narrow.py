@@ -99,7 +99,7 @@ def _input_effects(framing: Framing, quadratic: Quadratic) -> Array:
 def _fill_level(
     tree: NarrowTree, framing: Framing, quadratic: Quadratic, level: int, states: Array
 ) -> Array:
-    """Value a level's nodes from the next level. Returns the distances of those that it distrusts."""
+    """Value a level's nodes from the next level. Returns how far off the distrusted ones are."""
     model, path = framing.model, quadratic.path
     deviations = quadratic.deviations(level, states)
     if level == len(path.controls):

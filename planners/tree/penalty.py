@@ -38,7 +38,7 @@ class Penalty:
             np.zeros((len(forces) + 1, rank)),
             np.zeros((len(forces) + 1, rank, rank)),
         )
-        for i in np.flatnonzero(forces.any(axis=1)):
+        for i in np.flatnonzero(forces.any(axis=1)).tolist():
             active = forces[i] > 0
             jacobian = (self._jacobian(path, frame, i + 1) / self.units)[:, active]
             gradients[i + 1] = jacobian @ forces[i, active]

@@ -4,7 +4,6 @@ Every pass competes with the best path so far, so none makes the plan worse.
 """
 
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -66,18 +65,20 @@ class Search:
         return self._finite(path, explore)
 
     def _continuous(self, path: Path, explore: bool) -> Polished:
-        leaves = self._explore(path) if explore else []
+        leaves = self._explore(path, self._hold) if explore else []
         start = self._finite_cost(best(path, *leaves[:1]))
         found = self._polish(start)
         hard = found.iterations > _EASY or not found.converged
         if explore and not self.convex and (hard or path.states.size <= _CHEAP):
-            others = [p for p in (path, *leaves) if p is not start and p.cost < np.inf]
-            for other in _spread_out(others, start, _OTHER_BASINS):
-                found = _better(found, self._polish(other, 1e-4))
-            found = _better(self._polish(found.path), found)
+            others = _spread_out([path, *leaves], start, _OTHER_BASINS)
+            if hard and self._hold > 1:
+                others += self._explore(path, 1)[:1]
+            rough = [self._polish(other, 1e-4).path for other in others if other.cost < np.inf]
+            if rough and best(*rough).merit < found.path.merit:
+                found = self._polish(best(*rough))
         if not found.converged:
             refined = self._regrow(found.path)
-            found = _better(found, self._polish(refined)) if refined is not found.path else found
+            found = found if refined is found.path else self._polish(refined)
         return found
 
     def _finite(self, path: Path, explore: bool) -> Polished:
@@ -85,7 +86,8 @@ class Search:
         for guide in guides:
             path = self._guided(path, guide)
         if not guides or path.merit[0] > 0:
-            path = best(path, *self._explore(path)[:1])
+            for hold in sorted({1, self._hold}):
+                path = best(path, *self._explore(path, hold))
         for _ in range(_TAIL_PASSES):
             if self.deadline.remaining < 0:
                 break
@@ -119,30 +121,27 @@ class Search:
     def _width(self) -> int:
         return self.width or default_width(self.framing.space)
 
-    def _explore(self, path: Path) -> list[Path]:
-        """The best leaves of a tree over the whole control space."""
+    def _explore(self, path: Path, hold: int) -> list[Path]:
+        """The best leaves of a tree over the whole control space, best first."""
         if self.controls is None:
             branch = self.framing.space.everywhere(2 * self.framing.scales(path)[1])
         else:
             branch = fixed(self.controls)
-        leaves = [self._grow(branch, leaves=32, hold=hold) for hold in self._holds]
-        return sorted(chain(*leaves), key=lambda leaf: leaf.merit)
+        return self._grow(branch, leaves=32, hold=hold)
 
     @property
-    def _holds(self) -> list[int]:
-        """Steps per edge: one, and on a long horizon also about half its square root."""
-        depth = len(self.steps)
-        return [1] if depth <= _SHORT else [1, round(depth**0.5 / 2)]
+    def _hold(self) -> int:
+        """Steps per edge of an unguided tree: on a long horizon, half its square root."""
+        return 1 if len(self.steps) <= _SHORT else round(len(self.steps) ** 0.5 / 2)
 
     def _regrow(self, path: Path) -> Path:
         """Trees over u* + δ·{−1, 0, 1}, with δ shrinking whenever a pass gains little."""
         space, span, share = self.framing.space, self.framing.scales(path)[1], 0.5
-        hold = self._holds[-1]
         for _ in range(_REGROWTHS):
             if self.deadline.remaining < 0 or share < 0.005:
                 break
             branch = space.around(_planned(path), share * span)
-            found = best(path, *self._grow(branch, hold=hold, along=path.controls))
+            found = best(path, *self._grow(branch, hold=self._hold, along=path.controls))
             if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
                 share /= 3 if found is path else 2
             path = found
@@ -180,13 +179,10 @@ def _planned(path: Path) -> Any:
     return lambda level, states: np.tile(path.controls[level], (len(states), 1))
 
 
-def _better(first: Polished, second: Polished) -> Polished:
-    return first if first.path.merit <= second.path.merit else second
-
-
 def _spread_out(paths: list[Path], taken: Path, count: int) -> list[Path]:
     """Up to `count` paths, each the furthest from `taken` and from those before it."""
     chosen: list[Path] = []
+    paths = [path for path in paths if path.cost < np.inf]
     distances = np.full(len(paths), np.inf)
     while len(chosen) < min(count, len(paths)):
         latest = chosen[-1] if chosen else taken

@@ -26,6 +26,6 @@ def check_plan_size(maker: PlanMaker, memory_limit: float) -> None:
     if needed > memory_limit:
         raise TreeTooLargeError(
             f"A plan of {depth:,} steps at width {width:,} on {size:,} unknowns needs about "
-            f"{needed:.2g} bytes, above memory_limit={memory_limit:.2g}. Set lookahead, lower width "
-            "or controls, or raise memory_limit."
+            f"{needed:.2g} bytes, above memory_limit={memory_limit:.2g}. Set lookahead, lower "
+            "width or controls, or raise memory_limit."
         )

@@ -22,8 +22,7 @@ def sweep_back(model: Model, graph: Graph) -> list[Array]:
     last = graph.nodes if graph.shared else graph.nodes[-1:]
     values = [nan_as_inf(np.concatenate([np.zeros(0), *map(model.final_cost, filter(len, last))]))]
     # Shared nodes are swept at every later level, so their costs are worth keeping.
-    kept = [_blocks(model, graph, birth) for birth in range(depth)] if graph.shared else []
-    kept = [list(blocks) for blocks in kept]
+    kept = [list(_blocks(model, graph, birth)) for birth in range(depth if graph.shared else 0)]
     for level in reversed(range(depth)):
         births = kept[: level + 1] if graph.shared else [_blocks(model, graph, level)]
         discounted = np.append(model.step_discount * values[-1], np.inf)  # CUT indexes the last
