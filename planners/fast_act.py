@@ -4,7 +4,7 @@ import numpy as np
 
 from planners.tree.compiled import kernel
 from planners.tree.minimise import linear_control
-from planners.tree.plan import ON_PATH, Plan
+from planners.tree.plan import MOST_CHANGE, ON_PATH, Plan
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
 
@@ -59,7 +59,12 @@ def _act(
         squared += deviation[i] ** 2
     if not squared <= (ON_PATH if n == 0 else radius) ** 2:  # NaN fails this too
         return False
-    change = linear_control(deviation, level, squared <= ON_PATH**2, *compiled)
+    change = linear_control(deviation, level, True, *compiled)
+    for a in range(len(action)):
+        if not abs(change[a]) <= MOST_CHANGE:
+            return False
+    if squared > ON_PATH**2:
+        change = linear_control(deviation, level, False, *compiled)
     for a in range(len(action)):
         scaled = planned_actions[level, a] + scaling[0, a] * change[a]
         action[a] = min(max(scaled, scaling[1, a]), scaling[2, a])

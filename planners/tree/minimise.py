@@ -106,7 +106,7 @@ def _along_newton_step(
 def linear_control(
     deviation: Array,
     level: int,
-    exact: bool,
+    quadratic_only: bool,
     discount: float,
     step: Array,
     bounds: Array,
@@ -119,7 +119,7 @@ def linear_control(
     weights: Array,
     tail: Array,
 ) -> Array:
-    """The best ν. `exact` says that the state is on the path, where the quadratic is the truth."""
+    """The best ν, or with `quadratic_only` the one that the search starts from."""
     hessian, low, high = control_hessian[level], bounds[level, 0], bounds[level, 1]
     inputs, rank = coupling.shape[1], len(deviation)
     slope = np.empty((1, inputs))
@@ -128,7 +128,7 @@ def linear_control(
         for j in range(rank):
             slope[0, a] += coupling[level, a, j] * deviation[j]
     start = _box_minimisers(hessian, slope, low, high)[0]
-    if exact:
+    if quadratic_only:
         return start
     drift = np.zeros(rank)
     for i in range(rank):

@@ -16,6 +16,8 @@ from planners.tree.quadratic import Quadratic, Terms
 from tsa_gym.arrays import Array
 
 ON_PATH = 2e-6  # of the state's size: what float32 observations and actions can add up to
+# Of an input's span. A larger change would alter which bounds bind later, unseen by the tree.
+MOST_CHANGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,8 @@ class Plan:
     """Methods take the problem's full state; `basis` leads from that to the model's.
 
     A state is covered if its deviation δ is within `radius`, and what the frame leaves out of it is
-    within `slack`, both in units of the state's size. With no tree, the plan just follows its path.
+    within `slack`, both in units of the state's size. The feedback must also stay within
+    `MOST_CHANGE`. With no tree, the plan just follows its path.
     """
 
     model: Model
@@ -75,6 +78,11 @@ class Plan:
             radius, slack = min(radius, ON_PATH), slack if slack == np.inf else min(slack, ON_PATH)
         inside = np.linalg.norm(deviation) / radius
         distance = max(inside, np.linalg.norm(rest) / self._size / slack if slack < np.inf else 0)
+        if distance <= 1 and self.tree is not None and self.quadratic is not None:
+            level = n - self.path.start
+            control = quadratic_minimisers(self.quadratic, self.space, level, deviation[None])[0]
+            change = np.abs((control - self.path.controls[level]) / self.frame.span).max()
+            distance = max(distance, change / MOST_CHANGE)
         return float(distance) if distance < np.inf else np.inf
 
     def control(self, state: Array, n: int, feedback: str) -> Array:
