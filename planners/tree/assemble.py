@@ -11,7 +11,7 @@ from planners.tree.plan import ON_PATH, Plan
 from planners.tree.polish import Polished
 from tsa_gym.arrays import Array
 
-_LEAST_RADIUS = 0.005  # like all distances here, of the state's size
+_LEAST_RADIUS = 1e-4  # like all distances here, of the state's size
 _POD_SLACK = 0.02
 _SWITCH_SHARE = 0.05
 

@@ -130,6 +130,8 @@ def _merge(
         offset_keys[j, 0], offset_keys[j, 1], offset_keys[j, 2] = _project(directions, offsets, j)
     i, j, work = start // fan, start % fan, 0
     base_key = _project(directions, bases, i)
+    neighbours, passed = np.empty(len(entries), np.uint32), np.empty(len(entries), np.uint32)
+    cell, found = (np.nan, np.nan, np.nan), 0
     for child in range(start, len(edges)):
         if j == fan:
             i, j = i + 1, 0
@@ -139,23 +141,31 @@ def _merge(
         z = base_key[2] + offset_keys[j, 2]
         nearest, best = CUT, tolerance * tolerance
         if np.isfinite(x + y + z):
-            a, b, c = _cell(x, tolerance), _cell(y, tolerance), _cell(z, tolerance)
-            entry = heads[_bucket(a, b, c, len(heads))]
-            while entry >= 0:
-                node, entry = entries[entry, 0], entries[entry, 1]
+            here = _cell(x, tolerance), _cell(y, tolerance), _cell(z, tolerance)
+            # Walking a chain is the slow part, and successive children often share a cell.
+            if here != cell:
+                cell, found = here, 0
+                entry = heads[_bucket(here[0], here[1], here[2], len(heads))]
+                while entry >= 0:
+                    neighbours[found], entry = entries[entry, 0], entries[entry, 1]
+                    found += 1
+            close = 0
+            for c in range(found):
+                node = neighbours[c]
                 projected = (keys[node, 0] - x) ** 2 + (keys[node, 1] - y) ** 2
-                work += 8
-                if projected + (keys[node, 2] - z) ** 2 > 1.001 * best:
-                    continue
+                passed[close] = node
+                close += projected + (keys[node, 2] - z) ** 2 <= 1.001 * best
+            work += 8 * found + size * close
+            for c in range(close):
+                node = passed[c]
                 distance = 0.0
                 for k in range(size):
                     distance += (bases[i, k] + offsets[j, k] - nodes[node, k]) ** 2
-                work += size
                 # Chains run from the latest node to the earliest, so a tie goes to this one.
                 if distance <= best * (1 + _TIE):
-                    nearest, best = node, min(best, distance)
+                    nearest, best = np.int64(node), min(best, distance)
             if nearest == CUT:
-                nearest = counts[0]
+                nearest, cell = counts[0], (np.nan, np.nan, np.nan)
                 for k in range(size):
                     nodes[nearest, k] = bases[i, k] + offsets[j, k]
                 keys[nearest, 0], keys[nearest, 1], keys[nearest, 2] = x, y, z

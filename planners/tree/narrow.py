@@ -114,7 +114,7 @@ def _fill_level(
     tree.values[level, : len(finite)] = values[finite]
     residuals = values - quadratic.excess(level, states)
     bends = np.einsum("ij,ij->i", deviations @ quadratic.terms.hessian[level], deviations) / 2
-    negligible = 1e-6 * path.cost_scale / len(path.controls)
+    negligible = 1e-7 * path.cost_scale
     trusted = np.abs(residuals) <= _TRUSTED * np.abs(bends) + negligible
     # On a linear problem off its bounds the quadratic is exact, and there is nothing to fit.
     if np.abs(residuals[trusted]).max(initial=0.0) > negligible:

@@ -21,11 +21,11 @@ def sweep_back(model: Model, graph: Graph) -> list[Array]:
     depth = len(graph.edges)
     last = graph.nodes if graph.shared else graph.nodes[-1:]
     values = [nan_as_inf(np.concatenate([np.zeros(0), *map(model.final_cost, filter(len, last))]))]
-    # Shared nodes are swept at every later level, so their costs are worth keeping.
+    # Shared nodes are swept at every later level, so their edges' costs are worth keeping.
     kept = [list(_blocks(model, graph, birth)) for birth in range(depth if graph.shared else 0)]
     for level in reversed(range(depth)):
         births = kept[: level + 1] if graph.shared else [_blocks(model, graph, level)]
-        discounted = np.append(model.step_discount * values[-1], np.inf)  # CUT indexes the last
+        discounted = np.append(np.inf, model.step_discount * values[-1])  # the first is CUT's
         best = [_best(*block, discounted) for blocks in births for block in blocks]
         values.append(np.concatenate([np.zeros(0), *best]))
     return values[::-1]
@@ -73,13 +73,13 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
     return controls, np.vstack([graph.nodes[0], states]), np.append(values[0][0], along)
 
 
-def _blocks(model: Model, graph: Graph, birth: int) -> Iterator[tuple[Array, Array]]:
-    """The edges of the nodes born at a level, with their costs."""
+def _blocks(model: Model, graph: Graph, birth: int) -> Iterator[list[Array]]:
+    """The distinct edges of the nodes born at a level, with their costs."""
     rows = max(1, _EDGES // len(graph.controls))
     for first in range(0, len(graph.nodes[birth]), rows):
         states = graph.nodes[birth][first : first + rows]
         costs = _edge_costs(model, states, graph.controls, graph.start + birth)
-        yield graph.edges[birth][first : first + rows], costs
+        yield [part.copy() for part in _distinct(graph.edges[birth][first : first + rows], costs)]
 
 
 def _edge_costs(model: Model, states: Array, controls: Array, n: int) -> Array:
@@ -90,14 +90,40 @@ def _edge_costs(model: Model, states: Array, controls: Array, n: int) -> Array:
 
 
 @kernel
-def _best(edges: Array, costs: Array, next_values: Array) -> Array:
-    values = np.empty(len(edges))
+def _distinct(edges: Array, costs: Array) -> tuple[Array, Array, Array]:
+    """Where each node's edges end, their targets counted from CUT, and their costs, in fours.
+
+    Neighbouring controls often lead to the same node, and only the cheapest of them can matter.
+    The sweep is bound by memory, so this speeds it up where a second core does not.
+    """
+    ends, count = np.empty(len(edges), np.int64), 0
+    room = edges.size + 3 * len(edges)
+    targets, cheapest = np.empty(room, np.uint32), np.empty(room)
     for i in range(len(edges)):
-        best = np.inf
+        previous, best = CUT - 1, np.inf
         for j in range(edges.shape[1]):
-            total = costs[i, j] + next_values[edges[i, j]]
-            best = total if total < best else best
-        values[i] = best
+            new = edges[i, j] != previous
+            count += new
+            previous, best = edges[i, j], costs[i, j] if new else min(best, costs[i, j])
+            targets[count - 1], cheapest[count - 1] = previous - CUT, best
+        while count % 4:
+            targets[count], cheapest[count] = 0, np.inf
+            count += 1
+        ends[i] = count // 4
+    return ends, targets[:count].reshape(-1, 4), cheapest[:count].reshape(-1, 4)
+
+
+@kernel
+def _best(ends: Array, targets: Array, costs: Array, next_values: Array) -> Array:
+    values, first = np.empty(len(ends)), 0
+    for i in range(len(ends)):
+        a = b = c = d = np.inf
+        for j in range(np.uint64(first), np.uint64(ends[i])):
+            a = min(a, costs[j, 0] + next_values[targets[j, 0]])
+            b = min(b, costs[j, 1] + next_values[targets[j, 1]])
+            c = min(c, costs[j, 2] + next_values[targets[j, 2]])
+            d = min(d, costs[j, 3] + next_values[targets[j, 3]])
+        values[i], first = min(a, b, c, d), ends[i]
     return values
 
 
