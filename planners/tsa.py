@@ -21,7 +21,7 @@ from planners.tree.errors import ConstraintWarning
 from planners.tree.path import replay
 from planners.tree.plan import Plan
 from planners.tree.planning import PlanMaker
-from planners.tree.sizes import check_plan_size
+from planners.tree.sizes import PLAN_MEMORY_LIMIT
 from planners.tree.solve import MEMORY_LIMIT, TreeSettings, require_members
 from planners.wrappers import unwrap
 from tsa_gym import checks
@@ -47,7 +47,7 @@ class TSAPlanner(ModelPlanner):
     | `reduce` | plan a nonlinear problem on a POD basis; by default, if large and semilinear |
     | `controls` | as in `solve`: what the first tree branches over |
     | `tolerance`, `norm`, `share_levels` | as in `solve`, whose tree is then grown too |
-    | `memory_limit` | bytes; a plan that would need more is refused with `TreeTooLargeError` |
+    | `memory_limit` | bytes, 4e9 by default; a larger plan is refused with `TreeTooLargeError` |
 
     `act` raises `InfeasibleError` if no plan from an episode's start meets the constraint. Later in
     an episode it issues a `ConstraintWarning` and violates the constraint least.
@@ -66,7 +66,7 @@ class TSAPlanner(ModelPlanner):
         tolerance: float | None = None,
         norm: str = "euclidean",
         share_levels: bool | None = None,
-        memory_limit: float = MEMORY_LIMIT,
+        memory_limit: float | None = None,
     ) -> None:
         super().__init__(env)
         problem, members = self.problem, self.action_map.control_set
@@ -78,27 +78,30 @@ class TSAPlanner(ModelPlanner):
             large = problem.state_dim >= reduction.LARGE and reduction.is_semilinear(problem)
             reduce = large and problem.constraint is None
         published = tolerance is not None or bool(share_levels)
-        tree_controls = members if controls is None else controls
-        if tree_controls is None and not published:
-            tree_controls = 1  # never used; the default grid could be too large to make
-        settings = TreeSettings(problem, tree_controls, tolerance, norm, share_levels, memory_limit)
+        # On many inputs the default grid is too large to make, so 1 stands in where it is unused.
+        default_controls = members if published or members is not None else 1
+        settings = TreeSettings(
+            problem,
+            default_controls if controls is None else controls,
+            tolerance,
+            norm,
+            share_levels,
+            MEMORY_LIMIT if memory_limit is None else memory_limit,
+        )
         if controls is not None and members is not None:
             require_members(settings.controls, members)
         self._maker = PlanMaker(
             problem,
             space,
             feedback,
-            width=None if width is None else checks.count("width", width),
-            time_budget=None
-            if time_budget is None
-            else checks.positive("time_budget", time_budget),
-            lookahead=None if lookahead is None else checks.count("lookahead", lookahead),
+            width=checks.optional(checks.count, "width", width),
+            time_budget=checks.optional(checks.positive, "time_budget", time_budget),
+            lookahead=checks.optional(checks.count, "lookahead", lookahead),
             reduce=bool(reduce) and not problem.is_linear_quadratic,
             controls=None if controls is None else settings.controls,
             published=settings if published else None,
+            memory_limit=PLAN_MEMORY_LIMIT if memory_limit is None else float(memory_limit),
         )
-        check_plan_size(self._maker, settings.memory_limit)
-        self._settings = settings
         self._arguments = {
             "feedback": feedback,
             "width": width,
@@ -151,7 +154,7 @@ class TSAPlanner(ModelPlanner):
     def reset(self) -> None:
         """Forget all plans, and zero `stats`."""
         self.stats = Stats()
-        self._cache = PlanCache(self._settings.memory_limit)
+        self._cache = PlanCache(self._maker.memory_limit)
         self._maker.forget()
         self._fast: FastAct | None = None
 

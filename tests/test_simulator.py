@@ -67,6 +67,18 @@ def test_a_sparse_reward_is_found_wherever_reset_puts_it():
     assert goals == {-9, 6}
 
 
+def test_a_state_of_whole_numbers_is_only_set_to_ones_that_were_reached():
+    env = gym.make("FrozenLake-v1", map_name="8x8", is_slippery=False)
+    env.reset(seed=0)
+
+    def set_state(lake, cell):
+        assert cell in lake.P
+        lake.s = cell
+
+    planner = TSAPlanner.for_simulator(env, 30, lambda lake: lake.s, set_state)
+    assert rollout(env, planner, seed=0).cost == -1
+
+
 def test_an_endless_task_is_planned_over_a_receding_horizon():
     env = Slider()
     planner = TSAPlanner.for_simulator(env, lookahead=30, width=8, **ACCESSORS)

@@ -175,10 +175,12 @@ def test_refinement_never_loses_to_the_tree_that_it_starts_from(seed):
 
 def test_results_do_not_depend_on_the_thread_count():
     program = """
-import gymnasium as gym, planners, tsa_gym
-env = gym.make("tsa_gym/AllenCahn-v0", grid_points=400, process_noise=0.1)
+import gymnasium as gym, planners, threadpoolctl, tsa_gym
+with threadpoolctl.threadpool_limits(1):  # the same problems: LAPACK rounds by thread count
+    env = gym.make("tsa_gym/AllenCahn-v0", grid_points=400, process_noise=0.1)
+    heat = gym.make("tsa_gym/Heat-v0", dt=0.025).unwrapped.problem
 print(planners.rollout(env, planners.TSAPlanner(env), seed=0).cost.hex())
-print(planners.solve(gym.make("tsa_gym/Heat-v0", dt=0.025).unwrapped.problem, 100).value.hex())
+print(planners.solve(heat, 100).value.hex())
 """
     names = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"]
     one, two = (

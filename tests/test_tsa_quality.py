@@ -65,8 +65,13 @@ def test_disturbed_heat_is_close_to_exact_mpc(feedback, excess, bounds):
     ("name", "noise"), [("AllenCahn", 0.05), ("ReactionDiffusion", 0.05), ("VanDerPol", 0.03)]
 )
 def test_disturbed_unstable_problems_are_close_to_mpc(name, noise):
-    env = make(name, process_noise=noise)
+    env = make(name, process_noise=noise, horizon=1.5)
     assert mean_cost(env, TSAPlanner(env), 1) < 1.002 * mean_cost(env, MPCPlanner(env), 1)
+
+
+def test_feedback_allows_for_bounds_that_would_cease_to_bind():
+    env = make("Advection", dt=0.05, grid_points=100, sensor_noise=0.1)
+    assert mean_cost(env, TSAPlanner(env), 2) < 1.005 * mean_cost(env, MPCPlanner(env), 2)
 
 
 def test_on_off_heat_finds_the_best_of_all_sequences():

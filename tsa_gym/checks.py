@@ -1,7 +1,7 @@
 """Turn users' arguments into clean numbers and arrays, or say what is wrong with them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +42,11 @@ def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int
     if most is not None and value > most:
         raise ValueError(f"{name} is {int(value):,}, above the limit of {most:,}. Reduce it.")
     return int(value)
+
+
+def optional(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:
+    """None, or what the check makes of `value`."""
+    return None if value is None else check(name, value)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

@@ -38,6 +38,7 @@ class SimulatorModel:
 
     def __init__(self, simulator: PrivateCopy) -> None:
         self._simulator = simulator
+        self.whole_numbers = simulator.whole_numbers
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         after, costs = states.copy(), np.zeros(len(states))

@@ -56,7 +56,7 @@ class SimulatorPlanner(Planner):
             lookahead = _LONGEST_LOOKAHEAD if limited else _ENDLESS_LOOKAHEAD
         self.lookahead = checks.count("lookahead", lookahead, most=MAX_STEPS)
         self._width = _WIDTH if width is None else checks.count("width", width)
-        self._time_budget = time_budget and checks.positive("time_budget", time_budget)
+        self._time_budget = checks.optional(checks.positive, "time_budget", time_budget)
         self._model()  # so that an unfit environment is refused here
         self.reset()
 
@@ -125,11 +125,12 @@ class SimulatorPlanner(Planner):
             Deadline.after(self._time_budget),
             self._plan,
         )
-        framing = Framing(self._model(), self._space, state)
+        model = self._model()
+        framing = Framing(model, self._space, state, whole_numbers=model.whole_numbers)
         search = Search(framing, state, steps, deadline, self._width, increment=_INCREMENT)
         starts, explore = [], True
         if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:
-            starts = [previous.carry_out(framing.model, state, steps).controls]
+            starts = [previous.carry_out(model, state, steps).controls]
             far = np.linalg.norm(previous.locate(state, steps.start)[0]) > FAR
             explore = bool(far) or previous.terms is None or steps.start >= previous.expires
         found = search.run(starts, explore)

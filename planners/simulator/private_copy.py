@@ -47,12 +47,13 @@ class PrivateCopy:
         self.env = _duplicate(env)
         if getattr(self.env, "state", None) is None and get_state is None:
             self.env.reset(seed=0)  # the original awaits its first reset, or copies start afresh
-        self.state = self._read()
+        self.state = read_state(self.env, get_state)
         # A random simulator is planned under one fixed draw per step, never the original's.
         self.env.np_random = np.random.default_rng(0)
         self._stream = self.env.np_random.bit_generator.state
         self._attributes = dict(vars(self.env))
-        self.random = True
+        self._random = True
+        self.whole_numbers = self.state.dtype.kind != "f"
 
     def step(self, state: Array, action: Any, n: int) -> tuple[Array, float, bool]:
         """The flat next state, the reward, and whether the episode has terminated."""
@@ -82,7 +83,7 @@ class PrivateCopy:
             )
 
     def _free_run(self, actions: list[Any]) -> list[tuple[Array, float, bool]]:
-        """Steps taken without setting the state. Also notes whether they draw random numbers."""
+        """Steps taken without setting the state. They also show what kind of simulator it is."""
         trial, drawn = [], False
         for n in range(_TRIAL_STEPS):
             trial.append(self._continue(actions[n % len(actions)], n))
@@ -91,11 +92,13 @@ class PrivateCopy:
             drawn = drawn or after != self.env.np_random.bit_generator.state
             if trial[-1][2]:
                 break
-        self.random = drawn
+        self._random = drawn
+        # A state that starts as the integer 0 need not stay whole.
+        self.whole_numbers &= not any((state % 1).any() for state, _, _ in trial)
         return trial
 
     def _continue(self, action: Any, n: int) -> tuple[Array, float, bool]:
-        if self.random:
+        if self._random:
             self._seek(n)
         _, reward, terminated, _, _ = self.env.step(action)
         state = self.env.state if self._get_state is None else self._get_state(self.env)  # type: ignore[attr-defined]
@@ -109,12 +112,9 @@ class PrivateCopy:
         generator.state = self._stream
         generator.advance(n << 32)
 
-    def _read(self) -> Array:
-        return read_state(self.env, self._get_state)
-
     def _write(self, flat: Array) -> None:
-        whole = self.state.dtype.kind != "f" and bool((flat == np.rint(flat)).all())
-        state = flat.astype(self.state.dtype if whole else float).reshape(self.state.shape)[()]
+        state = flat.astype(self.state.dtype if self.whole_numbers else float)
+        state = state.reshape(self.state.shape)[()]
         if self._set_state is None:
             self.env.state = state  # type: ignore[attr-defined]
         else:

@@ -37,6 +37,11 @@ class ControlSpace:
         """The box alone."""
         return ControlSpace(self.low, self.high)
 
+    @property
+    def largest_fan(self) -> int:
+        """The most controls that a node tries."""
+        return 13 if self.members is None else min(len(self.members), _WHOLE_SET)
+
     @cached_property
     def half_range(self) -> Array:
         """Half of each input's range; 1 for a fixed input, so that it can be divided by."""

@@ -42,6 +42,7 @@ class Framing:
     typical: Array  # a state of ordinary size, in case the path is near zero
     reduced: bool = False  # the state is already a few coordinates of one kind
     disturbances: Sequence[Array] = ()  # directions to include besides those the controls reach
+    whole_numbers: bool = False  # the model has no states between those that it reaches
 
     @property
     def mixed_units(self) -> bool:
@@ -51,7 +52,7 @@ class Framing:
     def around(self, path: Path) -> Frame:
         """The frame that holds what small changes of the controls do to the path."""
         size, span = self.scales(path)
-        if self.reduced:
+        if self.reduced or self.whole_numbers:
             basis = np.eye(len(self.typical))
         elif self.mixed_units:
             moves = np.abs(self._deviations(path, size, span)).max(axis=0) / _NUDGE

@@ -163,7 +163,7 @@ def _merge(
                     distance += (bases[i, k] + offsets[j, k] - nodes[node, k]) ** 2
                 # Chains run from the latest node to the earliest, so a tie goes to this one.
                 if distance <= best * (1 + _TIE):
-                    nearest, best = np.int64(node), min(best, distance)
+                    nearest, best = int(node), min(best, distance)
             if nearest == CUT:
                 nearest, cell = counts[0], (np.nan, np.nan, np.nan)
                 for k in range(size):

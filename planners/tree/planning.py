@@ -15,7 +15,8 @@ from planners.tree.model import Model
 from planners.tree.penalty import MARGIN
 from planners.tree.plan import Plan
 from planners.tree.pod import quick_pod, unit_rows
-from planners.tree.search import FAR, Search
+from planners.tree.search import FAR, Search, default_width
+from planners.tree.sizes import PlanSize
 from planners.tree.solve import TreeSettings
 from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
@@ -39,10 +40,14 @@ class PlanMaker:
     reduce: bool
     controls: Array | None
     published: TreeSettings | None  # the first tree is `solve`'s, if this is given
+    memory_limit: float
     disturbances: Array = field(init=False)
     nodes: int = field(init=False)
 
     def __post_init__(self) -> None:
+        # A reduced model's rank is not known yet, so it is checked again when it is.
+        reduced = self.problem.is_linear_quadratic or self.reduce
+        self._require_memory(min(self.problem.state_dim, 8) if reduced else None)
         self.forget()
 
     def forget(self) -> None:
@@ -54,7 +59,7 @@ class PlanMaker:
     def make(self, state: Array, n: int, previous: Plan | None) -> Plan:
         """A plan from `state` at step n, starting from `previous` where that reaches so far."""
         problem, deadline = self.problem, Deadline.after(self.time_budget)
-        steps = range(n, min(n + (self.lookahead or problem.n_steps), problem.n_steps))
+        steps = range(n, min(n + self._depth, problem.n_steps))
         starts, explore = [], True
         if previous is not None:
             carried = previous.carry_out(problem, state, steps)
@@ -92,6 +97,10 @@ class PlanMaker:
         return reduce.galerkin(self.problem, basis)
 
     @property
+    def _depth(self) -> int:
+        return min(self.lookahead or self.problem.n_steps, self.problem.n_steps)
+
+    @property
     def _convex(self) -> bool:
         return self.problem.is_linear_quadratic and self.problem.constraint is None
 
@@ -105,6 +114,7 @@ class PlanMaker:
         explore: bool,
         deadline: Deadline,
     ) -> Plan:
+        self._require_memory(None if basis is None else len(basis))
         typical = self.problem.initial_state
         if basis is None:
             framing = Framing(model, self.space, typical, False, list(self._known_disturbances()))
@@ -124,14 +134,21 @@ class PlanMaker:
         self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
         return plan
 
+    def _require_memory(self, reduced_rank: int | None) -> None:
+        problem, width = self.problem, self.width or default_width(self.space)
+        fan = self.space.largest_fan if self.controls is None else len(self.controls)
+        unknowns, stepped = problem.state_dim, reduced_rank or problem.state_dim
+        rank = reduced_rank or min(unknowns, 32)
+        size = PlanSize(self._depth, width, fan, unknowns, stepped, rank, problem.control_dim)
+        size.require_within(self.memory_limit)
+
     def _linear_model(self, state: Array, steps: range) -> LinearModel | None:
         problem = self.problem
         if problem.constraint is not None:  # it may see any part of the state
             size = max(np.linalg.norm(state), np.linalg.norm(problem.initial_state))
             return reachable_model(problem, state, len(steps), MARGIN / 10 * float(size))
         if not self._linear:
-            depth = min(self.lookahead or problem.n_steps, problem.n_steps)
-            self._linear.append(control_model(problem, depth, _SUBSPACE_ACCURACY))
+            self._linear.append(control_model(problem, self._depth, _SUBSPACE_ACCURACY))
         return self._linear[0]
 
     def _learn(self, previous: Plan, state: Array, n: int) -> float:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from tsa_gym.arrays import Array
 
-_BATCH = 128  # snapshots taken in at once
+_BATCH, _BATCH_ENTRIES = 128, 1 << 21  # the most snapshots, and entries, taken in at once
 
 
 def exact_pod(blocks: Iterable[Array], tolerance: float, max_rank: int) -> tuple[Array, Array]:
@@ -20,7 +20,7 @@ def exact_pod(blocks: Iterable[Array], tolerance: float, max_rank: int) -> tuple
     for block in blocks:
         pending.append(block)
         waiting += len(block)
-        if waiting >= max(_BATCH, len(pending[0])):
+        if waiting >= max(min(_BATCH, _BATCH_ENTRIES // block.shape[1]), len(pending[0])):
             basis, weights = _leading(np.vstack(pending), tolerance / 10, max_rank)
             pending, waiting = [weights[:, None] * basis], 0
     return _leading(np.vstack(pending), tolerance, max_rank)

@@ -16,6 +16,7 @@ from planners.tree.quadratic import LocalProblem, Quadratic
 from tsa_gym.arrays import Array
 
 _STEP_LENGTHS = np.array([1.0, 0.6, 0.3, 0.1, 0.02, 0.002])
+_DAMPING_FACTORS = (0.1, 0.3, 1, 3, 10, 10)  # after a step of each length has proved best
 _LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e4  # in units of the mean cost per step
 _NOISE = (
     3e-5  # of the cost: a promise this small that is not kept comes from the derivatives' error
@@ -79,7 +80,7 @@ class _Descent:
             stale = not linear and (self.curvatures.step is None or self._moved() > 0.05)
             if settled and not stale:
                 return True
-            if deadline.remaining < 0 or (gain < 10 * tolerance and self.damping > 1):
+            if gain < 10 * tolerance and self.damping > 1:
                 return False
             if not settled:
                 trials = self._try_lengths(step)
@@ -90,13 +91,12 @@ class _Descent:
                     return True
                 if achieved > 0:
                     self.path, cost = trials[chosen], costs[chosen]
-                    self.damping = max(
-                        self.damping * (0.1, 0.3, 1, 3, 10, 10)[chosen], _LEAST_DAMPING
-                    )
-                    if chosen > 2:
-                        self.damping = max(self.damping, 1e-3)
+                    least = _LEAST_DAMPING if _STEP_LENGTHS[chosen] > 0.2 else 1e-3
+                    self.damping = max(self.damping * _DAMPING_FACTORS[chosen], least)
                 elif age == 0 or linear:
                     self.damping = max(30 * self.damping, 1e-2)
+            if deadline.remaining < 0:
+                return False
             slow = gain > last_gain / 5 and (age >= 3 or (age >= 1 and gain < 1e-2))
             last_gain, age = gain, age + 1
             if not linear and (settled or slow):

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from planners.tree.beam import grow_beam
+from planners.tree.beam import Beam, grow_beam
 from planners.tree.budget import Deadline
 from planners.tree.controls import Branching, ControlSpace, fixed
 from planners.tree.frame import Framing
 from planners.tree.guides import relaxed_guides, tail_guide
-from planners.tree.path import Path, best, replay
+from planners.tree.path import Path, Policy, best, replay
 from planners.tree.polish import Polished, polish
 from planners.tree.quadratic import Quadratic
 from tsa_gym.arrays import Array
@@ -65,14 +65,15 @@ class Search:
         return self._finite(path, explore)
 
     def _continuous(self, path: Path, explore: bool) -> Polished:
-        leaves = self._explore(path, self._hold) if explore else []
-        start = self._finite_cost(best(path, *leaves[:1]))
+        tree = self._explore(path, self._hold) if explore else Beam()
+        start = self._finite_cost(best(path, *self._leaves(tree)))
         found = self._polish(start)
         hard = found.iterations > _EASY or not found.converged
-        if explore and not self.convex and (hard or path.states.size <= _CHEAP):
-            others = _spread_out([path, *leaves], start, _OTHER_BASINS)
+        worthwhile = (hard or path.states.size <= _CHEAP) and self.deadline.remaining > 0
+        if explore and worthwhile and not self.convex:
+            others = _spread_out([path, *self._leaves(tree, 32)], start, _OTHER_BASINS)
             if hard and self._hold > 1:
-                others += self._explore(path, 1)[:1]
+                others += self._leaves(self._explore(path, 1))
             rough = [self._polish(other, 1e-4).path for other in others if other.cost < np.inf]
             if rough and best(*rough).merit < found.path.merit:
                 found = self._polish(best(*rough))
@@ -87,9 +88,9 @@ class Search:
             path = self._guided(path, guide)
         if not guides or path.merit[0] > 0:
             for hold in sorted({1, self._hold}):
-                path = best(path, *self._explore(path, hold))
+                path = best(path, *self._leaves(self._explore(path, hold)))
         for _ in range(_TAIL_PASSES):
-            if self.deadline.remaining < 0:
+            if self.deadline.remaining < 0 or self.framing.whole_numbers:
                 break
             before = self._finite_cost(path)
             path = self._guided(path, tail_guide(self.framing, path, self.increment))
@@ -115,19 +116,19 @@ class Search:
             if self.controls is None
             else fixed(self.controls)
         )
-        return best(path, *self._grow(branch, guide=guide.excess, elite=0.75))
+        return best(path, *self._leaves(self._grow(branch, guide=guide.excess, elite=0.75)))
 
     @property
     def _width(self) -> int:
         return self.width or default_width(self.framing.space)
 
-    def _explore(self, path: Path, hold: int) -> list[Path]:
-        """The best leaves of a tree over the whole control space, best first."""
+    def _explore(self, path: Path, hold: int) -> Beam:
+        """A tree over the whole control space."""
         if self.controls is None:
             branch = self.framing.space.everywhere(2 * self.framing.scales(path)[1])
         else:
             branch = fixed(self.controls)
-        return self._grow(branch, leaves=32, hold=hold)
+        return self._grow(branch, hold=hold)
 
     @property
     def _hold(self) -> int:
@@ -141,29 +142,33 @@ class Search:
             if self.deadline.remaining < 0 or share < 0.005:
                 break
             branch = space.around(_planned(path), share * span)
-            found = best(path, *self._grow(branch, hold=self._hold, along=path.controls))
+            tree = self._grow(branch, hold=self._hold, along=path.controls)
+            found = best(path, *self._leaves(tree))
             if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
                 share /= 3 if found is path else 2
             path = found
         return path
 
-    def _grow(self, branch: Branching, leaves: int = 1, **options: Any) -> list[Path]:
-        deadline = self.deadline.share(0.5)
+    def _grow(self, branch: Branching, **options: Any) -> Beam:
+        deadline = self.deadline.share(0.3)
         beam = grow_beam(
             self.framing, self.state, self.steps, branch, self._width, deadline=deadline, **options
         )
         self.nodes += beam.n_nodes
         if beam.first_infeasible is not None:
             self.first_infeasible = max(self.first_infeasible or 0, beam.first_infeasible)
-        return self._replay(beam.sequences(leaves)) if beam.complete else []
+        return beam
+
+    def _leaves(self, tree: Beam, count: int = 1) -> list[Path]:
+        return self._replay(tree.sequences(count)) if tree.complete else []
 
     def _replay(self, sequences: Array) -> list[Path]:
         return replay(self.framing.model, self.state, self.steps.start, sequences)
 
     def _polish(self, path: Path, tolerance: float = _TOLERANCE) -> Polished:
-        if self.deadline.remaining < 0:
+        if self.deadline.remaining < 0 or self.framing.whole_numbers:
             return Polished(path, None, False, 0)
-        return polish(self.framing, path, self.increment, tolerance, self.deadline.share(0.8))
+        return polish(self.framing, path, self.increment, tolerance, self.deadline)
 
     def _finite_cost(self, path: Path) -> Path:
         if path.cost == np.inf:
@@ -175,7 +180,7 @@ class Search:
         return path
 
 
-def _planned(path: Path) -> Any:
+def _planned(path: Path) -> Policy:
     return lambda level, states: np.tile(path.controls[level], (len(states), 1))
 
 

@@ -1,31 +1,32 @@
 """Refuse a plan that would not fit in memory, before any of it is allocated."""
 
+from typing import NamedTuple
+
 from planners.tree.errors import TreeTooLargeError
-from planners.tree.planning import PlanMaker
-from planners.tree.search import default_width
+
+PLAN_MEMORY_LIMIT = 4e9
 
 
-def check_plan_size(maker: PlanMaker, memory_limit: float) -> None:
-    """Raise `TreeTooLargeError` if an estimate of one plan's arrays passes the limit."""
-    problem, members = maker.problem, maker.space.members
-    depth = min(maker.lookahead or problem.n_steps, problem.n_steps)
-    width = maker.width or default_width(maker.space)
-    size, inputs = problem.state_dim, problem.control_dim
-    rank = min(size, 32)
-    fan = (
-        len(maker.controls)
-        if maker.controls is not None
-        else 9
-        if members is None
-        else min(len(members), 32)
-    )
-    stepped = rank if problem.is_linear_quadratic or maker.reduce else size
-    level = 4 * width * fan * (stepped + inputs)
-    per_step = width * (inputs + 1) + 6 * (rank + inputs) ** 2 + 64 * stepped + 4 * size
-    needed = 8.0 * (level + depth * per_step)
-    if needed > memory_limit:
-        raise TreeTooLargeError(
-            f"A plan of {depth:,} steps at width {width:,} on {size:,} unknowns needs about "
-            f"{needed:.2g} bytes, above memory_limit={memory_limit:.2g}. Set lookahead, lower "
-            "width or controls, or raise memory_limit."
-        )
+class PlanSize(NamedTuple):
+    """What a plan's memory depends on."""
+
+    depth: int
+    width: int
+    fan: int  # children per node
+    unknowns: int
+    stepped: int  # entries of the state in the model that is planned in
+    rank: int  # of the frame
+    inputs: int
+
+    def require_within(self, memory_limit: float) -> None:
+        """Raise `TreeTooLargeError` if an estimate of the plan's arrays passes the limit."""
+        level = 4 * self.width * self.fan * (self.stepped + self.inputs)
+        derivatives = 6 * (self.rank + self.inputs) ** 2
+        per_step = self.width * (self.inputs + 1) + derivatives + 32 * self.stepped + self.unknowns
+        needed = 8.0 * (level + self.depth * per_step)
+        if needed > memory_limit:
+            raise TreeTooLargeError(
+                f"A plan of {self.depth:,} steps at width {self.width:,} on {self.unknowns:,} "
+                f"unknowns needs about {needed:.2g} bytes, above memory_limit={memory_limit:.2g}. "
+                "Set lookahead, lower width or controls, or raise memory_limit."
+            )

@@ -136,7 +136,7 @@ def finite_controls(problem: Problem, controls: Any) -> Array:
     """The (M, m) controls that a count or an array stands for, all of them admissible."""
     low, high = problem.control_bounds
     allowed = problem.control_set
-    if controls is None:
+    if controls is None or controls is allowed:
         return control_grid("controls", 3, low, high) if allowed is None else allowed
     if np.ndim(controls) == 0:
         rows = control_grid("controls", controls, low, high)
