@@ -45,11 +45,11 @@ class ModelPlanner(Planner):
 
     def act(self, obs: Any) -> Any:
         states, steps, single = self._read(obs)
-        # Rollout loops and vector environments pass the final observation too; any action will do.
-        steps = np.minimum(steps, self.problem.n_steps - 1)
-        controls = np.empty((len(states), self.problem.control_dim))
-        for row, state in enumerate(states):
-            controls[row] = self._control(state, int(steps[row]), row)
+        controls = np.zeros((len(states), self.problem.control_dim))
+        for row, n in enumerate(steps.tolist()):
+            # Vector environments pass an episode's final observation too, and ignore the action.
+            if n < self.problem.n_steps:
+                controls[row] = self._control(states[row], n, row)
         if not np.isfinite(controls).all():
             raise ValueError(
                 "The model overflows at this observation, so there is no action to give. "

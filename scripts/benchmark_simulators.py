@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from planners import TSAPlanner, rollout
 
-EPISODES = {"Pendulum-v1": 100, "MountainCarContinuous-v0": 20}
+EPISODES = {"Pendulum-v1": 300, "MountainCarContinuous-v0": 20}
 
 
 def episode(env_id: str, seed: int) -> tuple[float, float]:

@@ -32,6 +32,18 @@ def test_a_temperature_floor_matches_the_exact_qp(floor):
     assert episode.cost == pytest.approx(exact_qp(problem, floor(problem.grid.x)), rel=1e-4)
 
 
+def test_a_floor_that_moves_in_time_matches_the_exact_qp():
+    heat = gym.make("tsa_gym/Heat-v0").unwrapped.problem
+    shape, times = np.sin(np.pi * heat.grid.x), 0.05 * np.arange(1, 21)[:, None]
+    problem = Problem.linear_quadratic(
+        A=heat.A, B=heat.B, Q=heat.Q, R=heat.R, Qf=heat.Qf, initial_state=heat.initial_state,
+        dt=0.05, horizon=1, control_bounds=(-1, 0), constraint=lambda y, t: 0.04 * t * shape - y,
+    )  # fmt: skip
+    episode = closed_loop(problem)
+    assert episode.violation == 0
+    assert episode.cost == pytest.approx(exact_qp(problem, 0.04 * times * shape), rel=1e-4)
+
+
 def plane(centre):
     """A point that steers from (−1, 0) to (1, 0) past a disc."""
     return Problem(
@@ -71,7 +83,7 @@ def test_finite_controls_meet_a_constraint():
     assert episode.cost == pytest.approx(brute_force(problem, allowed))
 
 
-def test_sensor_noise_aside_feedback_stays_inside():
+def test_states_beside_a_plan_that_rides_the_boundary_stay_inside():
     env = ControlEnv(integrator(constraint=lambda y, t: 0.5 - y))
     planner = TSAPlanner(env)
     rollout(env, planner)

@@ -111,8 +111,9 @@ def test_a_batch_from_many_episodes_and_times_is_planned_once():
         np.testing.assert_allclose(TSAPlanner(env).act(obs), action, atol=0.02)
 
 
-def test_a_vector_environment_needs_one_plan_per_episode():
-    envs = gym.make_vec("tsa_gym/Heat-v0", 40, initial_spread=0.1)
+@pytest.mark.parametrize("levels", [None, 2])
+def test_a_vector_environment_needs_one_plan_per_episode(levels):
+    envs = gym.make_vec("tsa_gym/Heat-v0", 40, initial_spread=0.1, action_levels=levels)
     planner = TSAPlanner(envs)
     obs, _ = envs.reset(seed=0)
     for _ in range(21):

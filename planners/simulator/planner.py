@@ -64,6 +64,7 @@ class SimulatorPlanner(Planner):
         """Forget the plan, and zero `stats`."""
         self.stats = Stats()
         self._plan: Plan | None = None
+        self._typical = np.zeros(1)  # the largest entries seen, so that rest does not set the scale
         self._seen: tuple[Array, int] | None = None
 
     def act(self, obs: Any) -> Any:
@@ -126,7 +127,8 @@ class SimulatorPlanner(Planner):
             self._plan,
         )
         model = self._model()
-        framing = Framing(model, self._space, state, whole_numbers=model.whole_numbers)
+        self._typical = np.maximum(self._typical, np.abs(state))
+        framing = Framing(model, self._space, self._typical, whole_numbers=model.whole_numbers)
         search = Search(framing, state, steps, deadline, self._width, increment=_INCREMENT)
         starts, explore = [], True
         if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:

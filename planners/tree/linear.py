@@ -15,11 +15,10 @@ class LinearModel:
     """z' = F z + G u at cost (z, u)ᵀW(z, u), where the state is y = z·basis."""
 
     jacobians = True
-    autonomous = True
 
     def __init__(self, problem: Problem, basis: Array) -> None:
         rank, inputs = len(basis), problem.control_dim
-        self.problem, self.basis = problem, basis
+        self.problem, self.basis, self.autonomous = problem, basis, problem.autonomous
         self.step_discount, self.constraint = problem.step_discount, problem.constraint
         # Every map is linear, so its values on a basis of (z, u) are its matrix.
         states = np.vstack([basis, np.zeros((inputs, problem.state_dim))])

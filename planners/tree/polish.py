@@ -75,7 +75,9 @@ class _Descent:
                 return False
             step, self.quadratic = found
             gain = step.saving / self.path.cost_scale
-            settled = gain < tolerance and self.damping < 1e-2
+            # Near a cost of zero no gain is relatively small, but the step is.
+            tiny = not linear and np.abs(step.shift).max() < 10 * self.increment**2
+            settled = (gain < tolerance or tiny) and self.damping < 1e-2
             # Feedback needs the step's curvature even where the descent did not.
             stale = not linear and (self.curvatures.step is None or self._moved() > 0.05)
             if settled and not stale:
