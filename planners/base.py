@@ -46,7 +46,7 @@ class ModelPlanner(Planner):
     def act(self, obs: Any) -> Any:
         states, steps, single = self._read(obs)
         controls = np.zeros((len(states), self.problem.control_dim))
-        for row, n in enumerate(steps.tolist()):
+        for row, n in enumerate(steps):
             # Vector environments pass an episode's final observation too, and ignore the action.
             if n < self.problem.n_steps:
                 controls[row] = self._control(states[row], n, row)
@@ -58,7 +58,7 @@ class ModelPlanner(Planner):
         actions = self._outer_actions(self.action_map.actions(controls))
         return actions[0] if single else actions
 
-    def _read(self, obs: Any) -> tuple[Array, Array, bool]:
+    def _read(self, obs: Any) -> tuple[Array, list[int], bool]:
         """The states and step indices in `obs`, and whether it is a single observation."""
         values = checks.finite_array("observation", obs)
         size = self.problem.state_dim + 1
@@ -68,12 +68,13 @@ class ModelPlanner(Planner):
                 "the state, then the elapsed fraction of the horizon."
             )
         rows = values.reshape(-1, size)
-        clock = rows[:, -1]
-        if (np.abs(clock - 0.5) > 0.5 + 1e-6).any():
-            raise ValueError(
-                "An observation's last entry is the elapsed fraction of the horizon and must lie "
-                f"in [0, 1], got {clock[np.abs(clock - 0.5).argmax()]:g}. "
-                "Pass observations as the environment gave them, not normalised."
-            )
-        steps = np.rint(np.clip(clock, 0, 1) * self.problem.n_steps).astype(np.int64)
+        steps = []
+        for clock in rows[:, -1].tolist():  # plain floats are far quicker for one observation
+            if abs(clock - 0.5) > 0.5 + 1e-6:
+                raise ValueError(
+                    "An observation's last entry is the elapsed fraction of the horizon and must "
+                    f"lie in [0, 1], got {clock:g}. "
+                    "Pass observations as the environment gave them, not normalised."
+                )
+            steps.append(round(min(max(clock, 0.0), 1.0) * self.problem.n_steps))
         return rows[:, :-1], steps, values.ndim == 1

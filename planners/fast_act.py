@@ -16,7 +16,7 @@ class FastAct:
         assert plan.basis is not None and plan.compiled is not None
         self.plan = plan
         frame, path, space = plan.frame, plan.path, actions.space
-        unit = np.where(actions.half_range > 0, actions.half_range, 1.0)
+        unit = actions.unit
         self._inputs, self._shape = len(unit), (plan.basis.shape[1] + 1,)
         self._arguments = (
             np.array([n_steps, path.start, plan.expires, plan.radius]),

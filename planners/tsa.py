@@ -169,7 +169,7 @@ class TSAPlanner(ModelPlanner):
         """The cost to go from `obs`, discounted to its own time; an array for a batch."""
         states, steps, single = self._read(obs)
         values = [
-            self._value(state, int(n), row)
+            self._value(state, n, row)
             for row, (state, n) in enumerate(zip(states, steps, strict=True))
         ]
         return values[0] if single else np.array(values)

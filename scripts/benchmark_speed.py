@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import ipopt_peer
@@ -21,6 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from planners import MPCPlanner, TSAPlanner, rollout, solve
+from planners.baselines.quadratic_program import BoundedProgram
 from tsa_gym.pdes.heat import heat
 
 Row = tuple[str, str, str, bool | None]  # what, the figure, the target, whether it is met
@@ -91,12 +93,23 @@ def heat_actions() -> Iterator[Row]:
         times["between" if tree.stats.plans == plans else "regrowing"].append(taken)
         return action
 
-    for seed in range(100):
-        rollout(env, timed, seed)
-        times["osqp"].extend(rollout(env, mpc, seed).action_seconds[1:])
+    solve_program = BoundedProgram.solve
+
+    def timed_solve(program: BoundedProgram, state: Any, n: int, warm: Any) -> Any:
+        started = time.perf_counter()
+        solution = solve_program(program, state, n, warm)
+        if warm is not None:
+            times["osqp"].append(time.perf_counter() - started)
+        return solution
+
+    # Only the solve counts against OSQP, without the checks and conversions around it.
+    with mock.patch.object(BoundedProgram, "solve", timed_solve):
+        for seed in range(100):
+            rollout(env, timed, seed)
+            rollout(env, mpc, seed)
     ours, regrowing, theirs = (float(np.median(taken)) for taken in times.values())
     figure = f"{ours * 1e6:.1f} µs against {theirs * 1e6:.1f} µs: {ours / theirs:.2f}"
-    yield "`act` on disturbed heat, against warm OSQP", figure, "0.5", ours / theirs <= 0.5
+    yield "`act` on disturbed heat, against a warm OSQP solve", figure, "0.5", ours / theirs <= 0.5
     share = len(times["regrowing"]) / (len(times["regrowing"]) + len(times["between"]))
     yield "an `act` that regrows", f"{regrowing * 1e3:.1f} ms, {share:.1%} of actions", "", None
     taken = seconds(partial(first_plan, make("Heat")))

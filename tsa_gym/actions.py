@@ -46,6 +46,7 @@ class ActionMap:
             self.centre, self.half_range = (self.low + self.high) / 2, (self.high - self.low) / 2
         else:
             self.space = spaces.Box(self.low.astype(np.float32), self.high.astype(np.float32))
+        self.unit = np.where(self.half_range > 0, self.half_range, 1.0)  # safe to divide by
 
     def controls(self, actions: Any, batch: int | None = None) -> Array:
         """The (k, m) controls of one action, or of a batch of them."""
@@ -74,5 +75,5 @@ class ActionMap:
             unit = np.where(self.high > self.low, self.high - self.low, 1.0)
             distances = ((((self.control_set - u) / unit) ** 2).sum(axis=1) for u in controls)
             return np.array([distance.argmin() for distance in distances], dtype=np.int64)
-        scaled = (controls - self.centre) / np.where(self.half_range > 0, self.half_range, 1.0)
-        return np.clip(scaled, self.space.low, self.space.high).astype(np.float32)
+        scaled = (controls - self.centre) / self.unit
+        return np.minimum(np.maximum(scaled, self.space.low), self.space.high).astype(np.float32)
