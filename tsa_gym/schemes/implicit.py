@@ -48,7 +48,7 @@ def _band_ordering(f: Batched, t: float, state: Array, control: Array) -> tuple[
     """An ordering of the unknowns that makes ∂f/∂y banded, and its half-width."""
     size = len(state)
     if size <= 16:
-        return np.arange(size), size - 1
+        return np.arange(size), max(size - 1, 1)  # SciPy 1.12 fails on a 1 × 1 band
     # Probe at a generic point: at a special one, such as zero, couplings can vanish.
     scale = np.abs(state).max() or 1.0
     point = state + 0.01 * scale * np.random.default_rng(0).random(size)
