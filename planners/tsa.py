@@ -18,9 +18,9 @@ from planners.tree.cache import PlanCache
 from planners.tree.compiled import planning
 from planners.tree.controls import ControlSpace
 from planners.tree.errors import ConstraintWarning
+from planners.tree.maker import PlanMaker
 from planners.tree.path import replay
 from planners.tree.plan import Plan
-from planners.tree.planning import PlanMaker
 from planners.tree.sizes import PLAN_MEMORY_LIMIT
 from planners.tree.solve import MEMORY_LIMIT, TreeSettings, require_members
 from planners.wrappers import unwrap

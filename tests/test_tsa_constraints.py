@@ -117,3 +117,17 @@ def test_a_noisy_episode_under_a_constraint_runs_to_its_end():
 def test_reduction_is_refused_under_a_constraint():
     with pytest.raises(ValueError, match="reduce"):
         TSAPlanner(ControlEnv(plane(np.zeros(2))), reduce=True)
+
+
+def test_entries_that_sit_exactly_on_the_boundary_are_feasible():
+    # A belt moves goods along. Most cells are exactly empty, which a reduced model would blur.
+    cells = np.eye(40)
+    belt = {
+        "A": 0.5 * cells + 0.5 * np.eye(40, k=-1), "B": cells[0], "Q": 1, "R": 0.1,
+        "initial_state": cells[0] + cells[20], "scheme": "discrete", "dt": 1, "horizon": 4,
+    }  # fmt: skip
+    episode = closed_loop(
+        Problem.linear_quadratic(**belt, control_bounds=(-1, 1), constraint=lambda y, t: -y)
+    )
+    assert episode.violation == 0
+    assert episode.controls[0] == pytest.approx(-0.5, abs=1e-3)  # all that the first cell holds

@@ -210,3 +210,17 @@ def test_planning_reduced_costs_about_the_same(noise):
 
 def test_a_problem_with_no_structure_can_be_reduced():
     assert closed_loop(plain_allen_cahn(4), reduce=True).cost == pytest.approx(0.257336, rel=1e-3)
+
+
+@pytest.mark.parametrize("levels", [None, 3])
+def test_a_linear_systems_entries_may_each_have_their_own_units(levels):
+    def cost(units):
+        A = np.array([[0, 1, 0], [-1, 0, 1], [0, 0, -2.0]])
+        problem = Problem.linear_quadratic(
+            A=units[:, None] * A / units, B=units * [0, 0, 2], Q=[1, 1, 0] / units**2, R=0.1,
+            scheme="euler", initial_state=units * [1, 0, 0], dt=0.1, horizon=3,
+            control_bounds=(-1, 1),
+        )  # fmt: skip
+        return closed_loop(ControlEnv(problem, action_levels=levels)).cost
+
+    assert cost(np.array([1e-4, 1e-4, 1e4])) == pytest.approx(cost(np.ones(3)), rel=1e-4)

@@ -14,7 +14,7 @@ from planners.storage.fingerprint import difference, fingerprint
 from planners.storage.plans import plan_arrays, plan_from
 from planners.tree.cache import PlanCache
 from planners.tree.controls import ControlSpace
-from planners.tree.planning import PlanMaker
+from planners.tree.maker import PlanMaker
 from tsa_gym.problem import Problem
 
 

@@ -5,10 +5,10 @@ import numpy as np
 from planners.storage.archive import Arrays
 from planners.tree.frame import Frame
 from planners.tree.interpolate import Interpolant
+from planners.tree.maker import PlanMaker
 from planners.tree.narrow import NarrowTree
 from planners.tree.path import Path
 from planners.tree.plan import Plan
-from planners.tree.planning import PlanMaker
 from planners.tree.quadratic import Terms
 
 # Each array's axes: H steps and L = H + 1 levels, d unknowns in full and z in the model, r frame

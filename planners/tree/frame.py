@@ -14,7 +14,7 @@ from planners.tree.path import Path
 from planners.tree.pod import quick_pod, unit_rows
 from tsa_gym.arrays import Array
 
-_WHOLE_STATE = 16  # up to this many unknowns, all are coordinates, each in its own units
+SMALL_STATE = 16  # up to this many unknowns, all are coordinates, each in its own units
 _TOLERANCE = 1e-3  # of the POD; the cost's error is of the order of its square
 _NUDGE = 0.01
 
@@ -47,7 +47,7 @@ class Framing:
     @property
     def mixed_units(self) -> bool:
         """Whether the state's entries may be different kinds of quantity."""
-        return not self.reduced and len(self.typical) <= _WHOLE_STATE
+        return not self.reduced and len(self.typical) <= SMALL_STATE
 
     def around(self, path: Path) -> Frame:
         """The frame that holds what small changes of the controls do to the path."""

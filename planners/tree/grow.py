@@ -100,7 +100,7 @@ def _children(
     model: Model, parents: Array, controls: Array, n: int
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Blocks of children as sums base + offset, which a linear model need not spell out."""
-    if isinstance(model, LinearModel) and model.constraint is None:
+    if isinstance(model, LinearModel):
         yield slice(None), parents @ model.F.T, controls @ model.G.T
         return
     for part, states, inputs in pair_blocks(parents, controls):

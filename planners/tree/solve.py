@@ -119,7 +119,8 @@ class TreeSettings:
         radius = self.tolerance / self.norm_factor
         model: Model = self.problem
         basis = None
-        if self.problem.is_linear_quadratic and radius > 0:
+        # Under a constraint even a tiny error would cut the states that lie on its boundary.
+        if self.problem.is_linear_quadratic and self.problem.constraint is None and radius > 0:
             reduced = reachable_model(self.problem, state, len(steps), _SUBSPACE_ERROR * radius)
             if reduced is not None:
                 model, basis, state = reduced, reduced.basis, reduced.basis @ state

@@ -9,9 +9,10 @@ from planners.tree.assemble import assemble
 from planners.tree.budget import Deadline
 from planners.tree.controls import ControlSpace
 from planners.tree.errors import InfeasibleError
-from planners.tree.frame import Framing
+from planners.tree.frame import SMALL_STATE, Framing
 from planners.tree.linear import LinearModel, control_model, reachable_model
 from planners.tree.model import Model
+from planners.tree.path import Path
 from planners.tree.penalty import MARGIN
 from planners.tree.plan import Plan
 from planners.tree.pod import quick_pod, unit_rows
@@ -43,6 +44,7 @@ class PlanMaker:
     memory_limit: float
     disturbances: Array = field(init=False)
     nodes: int = field(init=False)
+    _first_infeasible: int | None = field(init=False, default=None)  # in the latest search
 
     def __post_init__(self) -> None:
         # A reduced model's rank is not known yet, so it is checked again when it is.
@@ -60,7 +62,7 @@ class PlanMaker:
         """A plan from `state` at step n, starting from `previous` where that reaches so far."""
         problem, deadline = self.problem, Deadline.after(self.time_budget)
         steps = range(n, min(n + self._depth, problem.n_steps))
-        starts, explore = [], True
+        starts, explore, carried = [], True, None
         if previous is not None:
             carried = previous.carry_out(problem, state, steps)
             starts.append(carried.controls)
@@ -68,11 +70,36 @@ class PlanMaker:
             explore = not self._convex and (n == 0 or far or steps.stop > previous.path.steps.stop)
         if explore and self.published is not None:
             starts += self._published_start(self.published, state, steps)
+        plan = self._plan_in_best_model(state, steps, starts, explore, carried, deadline)
+        if n == 0 and plan.path.violations.any():
+            first = 1 + int(np.argmax(plan.path.violations > 0))
+            advice = "Relax the constraint, widen the control bounds, or raise width."
+            raise InfeasibleError(max(first, self._first_infeasible or 0), advice)
+        return plan
+
+    def _plan_in_best_model(
+        self,
+        state: Array,
+        steps: range,
+        starts: list[Array],
+        explore: bool,
+        carried: Path | None,
+        deadline: Deadline,
+    ) -> Plan:
+        problem = self.problem
         linear = self._linear_model(state, steps) if problem.is_linear_quadratic else None
-        if linear is not None or not self.reduce:
-            basis = None if linear is None else linear.basis
-            return self._plan(linear or problem, basis, state, steps, starts, explore, deadline)
-        if explore or previous is None:
+        if linear is not None:
+            plan = self._plan(linear, linear.basis, state, steps, starts, explore, deadline)
+            violated = plan.path.violations.sum()
+            # The model's error makes states that lie exactly on the boundary seem to cross it.
+            if (
+                not violated
+                or plan.carry_out(problem, state, steps).violations.sum() > violated / 2
+            ):
+                return plan
+        if not self.reduce:
+            return self._plan(problem, None, state, steps, starts, explore, deadline)
+        if explore or carried is None:
             snapshots = reduce.coarse_snapshots(problem, self.space, state, steps)
         else:
             snapshots = reduce.path_snapshots(problem, self.space, carried)
@@ -119,15 +146,12 @@ class PlanMaker:
         if basis is None:
             framing = Framing(model, self.space, typical, False, list(self._known_disturbances()))
         else:
-            framing = Framing(model, self.space, basis @ typical, reduced=True)
+            framing = Framing(model, self.space, basis @ typical, len(typical) > SMALL_STATE)
             state = basis @ state
         search = Search(framing, state, steps, deadline, self.width, self.controls, self._convex)
         found = search.run(starts, explore)
         self.nodes += search.nodes
-        if steps.start == 0 and found.path.merit[0] > 0:
-            first = steps.start + 1 + int(np.argmax(found.path.violations > 0))
-            advice = "Relax the constraint, widen the control bounds, or raise width."
-            raise InfeasibleError(max(first, search.first_infeasible or 0), advice)
+        self._first_infeasible = search.first_infeasible
         plan = assemble(
             framing, basis, found, self.problem.n_steps, self.width, deadline, self.feedback
         )
@@ -144,6 +168,8 @@ class PlanMaker:
 
     def _linear_model(self, state: Array, steps: range) -> LinearModel | None:
         problem = self.problem
+        if problem.state_dim <= SMALL_STATE:  # its entries may differ in units, so all are kept
+            return LinearModel(problem, np.eye(problem.state_dim))
         if problem.constraint is not None:  # it may see any part of the state
             size = max(np.linalg.norm(state), np.linalg.norm(problem.initial_state))
             return reachable_model(problem, state, len(steps), MARGIN / 10 * float(size))
