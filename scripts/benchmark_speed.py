@@ -242,7 +242,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     chosen = parser.parse_args().only
     print("| Measure | Result | Target | Met |\n|---|---|---|---|")
-    with threadpool_limits(1):  # what the peers run best with, too
+    # One thread, which the peers also run best with. The variables reach libraries loaded later.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with threadpool_limits(1):
         for part in PARTS:
             for what, figure, target, met in part() if part.__name__ in chosen else ():
                 verdict = "" if met is None else "yes" if met else "**no**"

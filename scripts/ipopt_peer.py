@@ -6,6 +6,7 @@ is exact. Run `python scripts/ipopt_peer.py tsa_gym/AllenCahn-v0` for one open-l
 
 import argparse
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,8 +24,13 @@ from tsa_gym.registration import keywords as default_keywords
 
 ca: Any = require("casadi", "dev")
 
-# MUMPS's AMD and AMF. Which is quicker depends on the problem, by a factor of up to 40.
-_ORDERINGS = (0, 2)
+# MUMPS's orderings AMD and AMF, and AMD without scaling. Which is quickest depends on the problem
+# and on whether the start is warm, by a factor of up to 40.
+_LINEAR_SOLVERS: list[dict[str, int]] = [
+    {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0},
+    {"mumps_pivot_order": 0},
+    {"mumps_pivot_order": 2},
+]
 _MAX_SECONDS = 120.0  # for one open-loop solve
 _COLD = {"print_level": 0, "sb": "yes", "tol": 1e-8, "mu_strategy": "adaptive"}
 _WARM = _COLD | {
@@ -199,12 +205,12 @@ def solve_open_loop(env_id: str, guess: Array | None = None, **keywords: Any) ->
     return _quickest(env.unwrapped.problem, statement(env), guess)[0]  # type: ignore[attr-defined]
 
 
-def _quickest(problem: Problem, symbols: Statement, guess: Array | None) -> tuple[OpenLoop, int]:
-    """The quickest converged solve among the orderings, and its ordering."""
-    results: list[tuple[OpenLoop, int]] = []
-    for ordering in _ORDERINGS:
-        limit = results[0][0].solve_seconds if results else _MAX_SECONDS
-        options = _COLD | {"mumps_pivot_order": ordering, "max_wall_time": limit}
+def _quickest(problem: Problem, symbols: Statement, guess: Array | None) -> tuple[OpenLoop, dict]:
+    """The quickest converged solve among the linear solver's settings, and those settings."""
+    results: list[tuple[OpenLoop, dict]] = []
+    for settings in _LINEAR_SOLVERS:
+        limit = min([_MAX_SECONDS, *(r.solve_seconds for r, _ in results if r.converged)])
+        options = _COLD | settings | {"max_wall_time": limit}
         started = time.perf_counter()
         program = Transcription(problem, symbols, 0, options)
         start = program.guess(problem.initial_state, guess)
@@ -216,7 +222,7 @@ def _quickest(problem: Problem, symbols: Statement, guess: Array | None) -> tupl
         found = OpenLoop(
             controls, cost, seconds, built - started, stats["iter_count"], stats["success"]
         )
-        results.append((found, ordering))
+        results.append((found, settings))
     return min(results, key=lambda pair: (not pair[0].converged, pair[0].solve_seconds))
 
 
@@ -230,12 +236,19 @@ class IpoptMPC(Replanner[dict[str, Array]]):
         super().__init__(env)
         started = time.perf_counter()
         symbols = statement(env)
-        ordering = {"mumps_pivot_order": _quickest(self.problem, symbols, None)[1]}
-        self._programs = [
-            Transcription(self.problem, symbols, n, (_WARM if n else _COLD) | ordering)
-            for n in range(self.problem.n_steps)
-        ]
+        cold = _COLD | _quickest(self.problem, symbols, None)[1]
+        self._programs = [Transcription(self.problem, symbols, 0, cold)]
+        warm = _WARM | min(_LINEAR_SOLVERS, key=lambda each: self._warm_seconds(symbols, each))
+        for n in range(1, self.problem.n_steps):
+            self._programs.append(Transcription(self.problem, symbols, n, warm))
         self.build_seconds = time.perf_counter() - started
+
+    def _warm_seconds(self, symbols: Statement, settings: dict[str, int]) -> float:
+        """How long it takes to solve again after a small change of the start."""
+        start, first = self.problem.initial_state, self._programs[0]
+        solution = first.solve(start, first.guess(start))
+        program = Transcription(self.problem, symbols, 0, _WARM | settings)
+        return min(timeit.repeat(lambda: program.solve(1.02 * start, solution), number=1, repeat=3))
 
     def _replan(
         self, state: Array, n: int, memory: dict[str, Array] | None
