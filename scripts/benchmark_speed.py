@@ -64,7 +64,7 @@ def published_tree() -> Iterator[Row]:
     children, taken = 100 * sum(work().level_sizes[:-1]), seconds(work)
     each = taken / children * 1e9
     what = f"`solve`, dt = 0.0125, {children / 1e6:.1f} million children"
-    yield what, f"{taken:.2f} s, {each:.0f} ns per child", "about 100 ns", each <= 110
+    yield what, f"{taken:.2f} s, {each:.0f} ns per child", "100 ns, within a tenth", each <= 110
     yield "the same, peak memory of the process", f"{megabytes:.0f} MB", "500 MB", megabytes < 500
 
 
@@ -149,17 +149,23 @@ def scaling() -> Iterator[Row]:
         ("AllenCahn", "dt", 0.05, 0.005, {"width": 48}),
     ]
     for name, keyword, small, large, arguments in cases:
-        measured = []
-        for value in (small, large):
-            work = partial(first_plan, make(name, **{keyword: value}), **arguments)
-            taken = seconds(work, 3)
-            tracemalloc.start()
-            work()
-            measured.append((taken, tracemalloc.get_traced_memory()[1]))
-            tracemalloc.stop()
-        slower, larger = np.divide(measured[1], measured[0])
+        envs = [make(name, **{keyword: value}) for value in (small, large)]
+        works = [partial(first_plan, env, **arguments) for env in envs]
+        peaks = [_peak_memory(work) for work in works]
+        # In alternation, so that a drift in the machine's speed meets both sizes.
+        rounds = np.array([[seconds(work, 1, warm=False) for work in works] for _ in range(5)])
+        slower, larger = np.median(rounds[:, 1] / rounds[:, 0]), peaks[1] / peaks[0]
         figure = f"time {slower:.1f}×, memory {larger:.1f}×"
         yield f"{name}, `{keyword}` {small} → {large}", figure, "12×", max(slower, larger) <= 12
+
+
+def _peak_memory(work: Callable[[], Any]) -> int:
+    work()  # or imports and compilation would count
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def reduction() -> Iterator[Row]:
