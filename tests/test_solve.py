@@ -61,6 +61,19 @@ def test_tree_is_the_oracles_whatever_the_projection(seed, tolerance, shared, ra
     )
 
 
+@given(seeds, st.integers(1, 14))
+def test_every_shared_level_obeys_bellmans_equation(seed, steps):
+    problem = random_nonlinear(seed, 1, steps=steps, size=2, autonomous=True)
+    controls = grid_of(problem, 3)
+    graph = grow(problem, problem.initial_state, range(steps), controls, 0.1, True, 1e9)
+    values = sweep_back(problem, graph)
+    for n in range(steps):
+        states, edges = graph.states(n), np.vstack(graph.edges[: n + 1])
+        rates = [problem.running_cost(states, np.tile(u, (len(states), 1)), 0) for u in controls]
+        totals = problem.dt * np.transpose(rates) + problem.step_discount * values[n + 1][edges]
+        np.testing.assert_allclose(values[n], totals.min(axis=1), rtol=1e-12)
+
+
 @pytest.mark.parametrize("shared", [True, False])
 def test_stepping_in_the_subspace_gives_the_oracles_tree(shared):
     problem = heat(dt=0.1)

@@ -13,22 +13,25 @@ from planners.tree.model import Model, nan_as_inf, violations
 from tsa_gym.arrays import Array
 
 _EDGES = 1 << 20  # costed at once
+_LEVELS_AT_ONCE = 4
 _REPLAYED = 256  # true paths followed at once under a constraint
 
 
 def sweep_back(model: Model, graph: Graph) -> list[Array]:
     """V_N = g and V_n = min over controls of cost + discount·V_{n+1}, on `graph.states(n)`."""
-    depth = len(graph.edges)
+    depth, born = len(graph.edges), [len(nodes) for nodes in graph.nodes]
     last = graph.nodes if graph.shared else graph.nodes[-1:]
-    values = [nan_as_inf(np.concatenate([np.zeros(0), *map(model.final_cost, filter(len, last))]))]
+    final = np.concatenate([[np.inf], *map(model.final_cost, filter(len, last))])
+    sizes = np.cumsum(born) if graph.shared else np.array(born)
+    # Each level's first entry is the value of CUT.
+    values = [*(np.full(1 + size, np.inf) for size in sizes[:-1]), nan_as_inf(final)]
     # Shared nodes are swept at every later level, so their edges' costs are worth keeping.
     kept = [list(_blocks(model, graph, birth)) for birth in range(depth if graph.shared else 0)]
-    for level in reversed(range(depth)):
-        births = kept[: level + 1] if graph.shared else [_blocks(model, graph, level)]
-        discounted = np.append(np.inf, model.step_discount * values[-1])  # the first is CUT's
-        best = [_best(*block, discounted) for blocks in births for block in blocks]
-        values.append(np.concatenate([np.zeros(0), *best]))
-    return values[::-1]
+    for level, birth in _sweep_order(depth, graph.shared):
+        done = 1 + sizes[birth] - born[birth]
+        for block in kept[birth] if graph.shared else _blocks(model, graph, birth):
+            done += _best(*block, model.step_discount, values[level + 1], values[level][done:])
+    return [level[1:] for level in values]
 
 
 def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array, Array, Array]:
@@ -73,6 +76,20 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
     return controls, np.vstack([graph.nodes[0], states]), np.append(values[0][0], along)
 
 
+def _sweep_order(depth: int, shared: bool) -> Iterator[tuple[int, int]]:
+    """Pairs of a level and a birth, such that the values that each needs come before it.
+
+    Nodes born at b lead only to nodes born by b + 1. So several shared levels can be swept at once,
+    each one birth behind the last, and a node's edges are used again while they are in the cache.
+    """
+    if not shared:
+        yield from ((level, level) for level in reversed(range(depth)))
+        return
+    for top in range(depth - 1, -1, -_LEVELS_AT_ONCE):
+        for front in range(top + 1):
+            yield from ((top - i, front - i) for i in range(min(_LEVELS_AT_ONCE, front + 1)))
+
+
 def _blocks(model: Model, graph: Graph, birth: int) -> Iterator[list[Array]]:
     """The distinct edges of the nodes born at a level, with their costs."""
     rows = max(1, _EDGES // len(graph.controls))
@@ -94,7 +111,6 @@ def _distinct(edges: Array, costs: Array) -> tuple[Array, Array, Array]:
     """Where each node's edges end, their targets counted from CUT, and their costs, in fours.
 
     Neighbouring controls often lead to the same node, and only the cheapest of them can matter.
-    The sweep is bound by memory, so this speeds it up where a second core does not.
     """
     ends, count = np.empty(len(edges), np.int64), 0
     room = edges.size + 3 * len(edges)
@@ -114,17 +130,20 @@ def _distinct(edges: Array, costs: Array) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _best(ends: Array, targets: Array, costs: Array, next_values: Array) -> Array:
-    values, first = np.empty(len(ends)), 0
+def _best(
+    ends: Array, targets: Array, costs: Array, discount: float, later: Array, values: Array
+) -> int:
+    """Write the nodes' values at the start of `values`, and count them."""
+    first = 0
     for i in range(len(ends)):
         a = b = c = d = np.inf
         for j in range(np.uint64(first), np.uint64(ends[i])):
-            a = min(a, costs[j, 0] + next_values[targets[j, 0]])
-            b = min(b, costs[j, 1] + next_values[targets[j, 1]])
-            c = min(c, costs[j, 2] + next_values[targets[j, 2]])
-            d = min(d, costs[j, 3] + next_values[targets[j, 3]])
+            a = min(a, costs[j, 0] + discount * later[targets[j, 0]])
+            b = min(b, costs[j, 1] + discount * later[targets[j, 1]])
+            c = min(c, costs[j, 2] + discount * later[targets[j, 2]])
+            d = min(d, costs[j, 3] + discount * later[targets[j, 3]])
         values[i], first = min(a, b, c, d), ends[i]
-    return values
+    return len(ends)
 
 
 def _why_no_path(model: Model, graph: Graph) -> ValueError:
