@@ -101,6 +101,8 @@ class Product:
 
     def form(self, rows: Array) -> Array:
         """yᵀ M y for each row."""
+        if self._diagonal is not None:
+            return np.dot(rows * rows, self._diagonal)
         return np.einsum("ij,ij->i", rows, self(rows))
 
 
