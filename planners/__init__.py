@@ -4,6 +4,7 @@ from planners.base import Planner
 from planners.baselines.lqr import LQRPlanner
 from planners.baselines.mpc import MPCPlanner
 from planners.baselines.mppi import MPPIPlanner
+from planners.baselines.optimum import exact_optimum
 from planners.baselines.sb3 import SB3Planner
 from planners.baselines.zero import ZeroPlanner
 from planners.bench.comparison import Comparison, compare
@@ -28,6 +29,7 @@ __all__ = [
     "TreeTooLargeError",
     "ZeroPlanner",
     "compare",
+    "exact_optimum",
     "plot_tree",
     "rollout",
     "solve",
