@@ -74,11 +74,12 @@ def test_every_shared_level_obeys_bellmans_equation(seed, steps):
         np.testing.assert_allclose(values[n], totals.min(axis=1), rtol=1e-12)
 
 
+@pytest.mark.parametrize("count", [3, 20])  # the children of 20 controls are merged in runs
 @pytest.mark.parametrize("shared", [True, False])
-def test_stepping_in_the_subspace_gives_the_oracles_tree(shared):
+def test_stepping_in_the_subspace_gives_the_oracles_tree(shared, count):
     problem = heat(dt=0.1)
-    value, levels = oracle(problem, grid_of(problem, 20), 0.02, shared)
-    tree = solve(problem, 20, 0.02, share_levels=shared)
+    value, levels = oracle(problem, grid_of(problem, count), 0.02, shared)
+    tree = solve(problem, count, 0.02, share_levels=shared)
     assert tree.level_sizes == [len(level) for level in levels]
     assert tree.value == pytest.approx(value, rel=1e-7)
 

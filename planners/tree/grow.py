@@ -7,6 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 from planners.tree.errors import TreeTooLargeError
+from planners.tree.fan import in_runs, without_runs
 from planners.tree.linear import LinearModel
 from planners.tree.merge import NodeStore
 from planners.tree.model import Model, all_pairs, violations
@@ -68,23 +69,25 @@ def grow(
                 "autonomous, raise memory_limit, or use TSAPlanner, whose width is bounded."
             )
 
-    store = NodeStore(directions, tolerance, reserve)
+    alone = without_runs(np.zeros((1, len(root))))
+    fan = in_runs(controls @ model.G.T, tolerance) if isinstance(model, LinearModel) else alone
+    store = NodeStore(directions, fan, tolerance, reserve)
     if shared:
-        store.merge(root[None], np.zeros((1, len(root))), np.empty(1, np.int32))
+        store.merge(root[None], alone, np.empty(1, np.int32))
     for n in tqdm(steps, desc="tree levels", disable=not progress, delay=1, leave=False):
         parents, known = graph.nodes[-1], len(store.nodes)
         # The sweep's share is counted now: shared levels keep edge costs, and all keep values.
         held += len(parents) * len(controls) * (12 if shared else 4) + 8 * known
         reserve(store.nbytes)
         edges = np.empty((len(parents), len(controls)), np.int32)
-        for part, bases, offsets in _children(model, parents, controls, n):
-            store.merge(bases, offsets, edges.reshape(-1)[part])
+        for part, bases in _bases(model, parents, controls, n):
+            store.merge(bases, fan, edges.reshape(-1)[part])
         held += store.nodes[known:].nbytes + 8 * (len(store.nodes) - known)
         reserve(store.nbytes)
         graph.nodes.append(store.nodes[known:].copy())
         graph.edges.append(edges)
         if not shared:
-            store = NodeStore(directions, tolerance, reserve)
+            store = NodeStore(directions, fan, tolerance, reserve)
     return graph
 
 
@@ -96,17 +99,15 @@ def pair_blocks(states: Array, controls: Array) -> Iterator[tuple[slice, Array, 
         yield slice(first, first + rows), states[parent], controls[control]
 
 
-def _children(
-    model: Model, parents: Array, controls: Array, n: int
-) -> Iterator[tuple[slice, Array, Array]]:
-    """Blocks of children as sums base + offset, which a linear model need not spell out."""
+def _bases(model: Model, parents: Array, controls: Array, n: int) -> Iterator[tuple[slice, Array]]:
+    """Blocks of children; for a linear model, the free steps to which the fan's offsets add."""
     if isinstance(model, LinearModel):
-        yield slice(None), parents @ model.F.T, controls @ model.G.T
+        yield slice(None), parents @ model.F.T
         return
     for part, states, inputs in pair_blocks(parents, controls):
         children = model.next_states(states, inputs, n)
         children[violations(model, children, n + 1) > 0] = np.nan
-        yield part, children, np.zeros((1, parents.shape[1]))
+        yield part, children
 
 
 def _search_directions(

@@ -10,10 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from planners.tree.compiled import kernel
+from planners.tree.fan import Fan
 from tsa_gym.arrays import Array
 
 CUT = -1  # the edge of a child that is not finite
-_CELLS_PER_NODE = 8  # a node is filed under every cell that its ball touches
+_CELLS_PER_NODE = 8  # a node is filed under every cell from which it can be reached
+_SLOTS_PER_ENTRY = 4  # at most, as a bucket moves to twice the room whenever it is full
 _WORK = 100_000_000  # coordinates compared before the kernel lets Ctrl-C in
 _TIE = 1e-9  # squared distances this close, relatively, are equal; the earlier node wins
 
@@ -21,17 +23,23 @@ _TIE = 1e-9  # squared distances this close, relatively, are equal; the earlier 
 class NodeStore:
     """The nodes kept so far, and their hash.
 
-    `reserve(bytes)` is called with the store's new size before it grows, and may refuse.
+    It can merge the children of `fan`, and of any fan without runs. `reserve(bytes)` is called with
+    the store's new size before it grows, and may refuse.
     """
 
-    def __init__(self, directions: Array, tolerance: float, reserve: Callable[[int], None]) -> None:
+    def __init__(
+        self, directions: Array, fan: Fan, tolerance: float, reserve: Callable[[int], None]
+    ) -> None:
         self._directions = np.zeros((3, directions.shape[1]))
         self._directions[: len(directions)] = directions[:3]
+        # Turned so that a run extends in the first direction alone, and cells need be long in one.
+        turn = np.linalg.qr((self._directions @ fan.axis)[:, None], mode="complete")[0]
+        self._directions = turn.T @ self._directions
+        self._half_run = float(np.abs(fan.along).max() * abs(self._directions[0] @ fan.axis))
         self._tolerance, self._reserve = tolerance, reserve
-        self._counts = np.zeros(2, np.int64)  # nodes, hash entries
+        self._counts = np.zeros(2, np.int64)  # nodes, slots in use
         self._nodes = np.empty((0, directions.shape[1]))
         self._keys = np.empty((0, 3))
-        self.nbytes = 0
         self._resize(16)
 
     @property
@@ -39,34 +47,45 @@ class NodeStore:
         """The nodes, in the order in which they were kept."""
         return self._nodes[: self._counts[0]]
 
-    def merge(self, bases: Array, offsets: Array, edges: Array) -> None:
-        """Write into `edges`, flat, the node of each child bases[i] + offsets[j], i slowest."""
+    def merge(self, bases: Array, fan: Fan, edges: Array) -> None:
+        """Write into `edges`, flat, the node of each child bases[i] + offset j, i slowest."""
         done = 0
         while done < len(edges):
             if self._counts[0] == len(self._nodes):
                 self._resize(2 * len(self._nodes))
             done = _merge(
-                bases, offsets, edges, done, self._directions, self._tolerance,
-                self._nodes, self._keys, self._heads, self._entries, self._counts,
+                bases, *fan, edges, done, self._directions, self._tolerance, self._half_run,
+                self._nodes, self._keys, self._buckets, self._slots, self._counts,
             )  # fmt: skip
 
     def _resize(self, capacity: int) -> None:
         count, size = int(self._counts[0]), self._nodes.shape[1]
         cells = _CELLS_PER_NODE if self._tolerance > 0 else 1
-        nbytes = capacity * (8 * (size + 3) + 12 * cells)
-        self._reserve(nbytes + self.nbytes)  # the old arrays live until they are copied
+        nbytes = capacity * (8 * (size + 3) + (8 + 4 * _SLOTS_PER_ENTRY) * cells)
+        # The old nodes live until they are copied. The hash is built anew, so it can go first.
+        self._reserve(nbytes + self._nodes.nbytes + self._keys.nbytes)
+        self._buckets = self._slots = np.empty(0)
         nodes, keys = np.empty((capacity, size)), np.empty((capacity, 3))
         nodes[:count], keys[:count] = self._nodes[:count], self._keys[:count]
         self._nodes, self._keys, self.nbytes = nodes, keys, nbytes
-        self._heads = np.full(capacity * cells, -1, np.int32)
-        self._entries = np.empty((capacity * cells, 2), np.int32)  # node, next entry
-        self._counts[1] = _file(keys, 0, count, self._tolerance, self._heads, self._entries, 0)
+        self._buckets = np.zeros((capacity * cells, 2), np.int32)  # first slot, number of nodes
+        self._slots = np.empty(capacity * cells * _SLOTS_PER_ENTRY, np.uint32)
+        self._counts[1] = _file(
+            keys, 0, count, self._tolerance, self._half_run, self._buckets, self._slots, 0
+        )
 
 
 @kernel
-def _cell(coordinate: float, tolerance: float) -> float:
-    """Cells are a little over two tolerances wide, so a ball touches at most two per direction."""
-    return np.floor(coordinate * (0.499 / tolerance) + 0.5) if tolerance > 0 else coordinate + 0.0
+def _cell(coordinate: float, reach: float) -> float:
+    """Cells are a little over two reaches wide, so a node is in at most two per direction."""
+    return np.floor(coordinate * (0.499 / reach) + 0.5) if reach > 0 else coordinate + 0.0
+
+
+@kernel
+def _cells_near(coordinate: float, reach: float) -> tuple[float, int]:
+    """The first cell within reach of a coordinate, and how many there are."""
+    first = _cell(coordinate - 1.001 * reach, reach)
+    return first, 1 + (_cell(coordinate + 1.001 * reach, reach) > first)
 
 
 @kernel
@@ -81,21 +100,34 @@ def _bucket(a: float, b: float, c: float, buckets: int) -> int:
 
 @kernel
 def _file(
-    keys: Array, first: int, last: int, tolerance: float, heads: Array, entries: Array, used: int
+    keys: Array,
+    first: int,
+    last: int,
+    tolerance: float,
+    half_run: float,
+    buckets: Array,
+    slots: Array,
+    used: int,
 ) -> int:
-    """Enter nodes first … last − 1 into the hash; returns the number of entries in use."""
-    reach = 1.001 * tolerance
+    """Enter nodes first … last − 1 into the hash; returns the number of slots in use.
+
+    A bucket's nodes lie side by side, since following links would be most of a search's time.
+    """
     for node in range(first, last):
-        x, y, z = keys[node, 0], keys[node, 1], keys[node, 2]
-        low = _cell(x - reach, tolerance), _cell(y - reach, tolerance), _cell(z - reach, tolerance)
-        high = _cell(x + reach, tolerance), _cell(y + reach, tolerance), _cell(z + reach, tolerance)
-        for i in range(1 + (high[0] > low[0])):
-            for j in range(1 + (high[1] > low[1])):
-                for k in range(1 + (high[2] > low[2])):
-                    bucket = _bucket(low[0] + i, low[1] + j, low[2] + k, len(heads))
-                    entries[used, 0], entries[used, 1] = node, heads[bucket]
-                    heads[bucket] = used
-                    used += 1
+        x, along_x = _cells_near(keys[node, 0], tolerance + half_run)
+        y, along_y = _cells_near(keys[node, 1], tolerance)
+        z, along_z = _cells_near(keys[node, 2], tolerance)
+        for i in range(along_x):
+            for j in range(along_y):
+                for k in range(along_z):
+                    bucket = _bucket(x + i, y + j, z + k, len(buckets))
+                    start, count = buckets[bucket, 0], buckets[bucket, 1]
+                    if count & (count - 1) == 0:  # zero or a power of two: full
+                        for slot in range(count):
+                            slots[used + slot] = slots[start + slot]
+                        start, used = used, used + max(1, 2 * count)
+                    slots[start + count] = node
+                    buckets[bucket, 0], buckets[bucket, 1] = start, count + 1
     return used
 
 
@@ -113,66 +145,75 @@ def _project(directions: Array, rows: Array, i: int) -> tuple[float, float, floa
 def _merge(
     bases: Array,
     offsets: Array,
+    axis: Array,
+    along: Array,
+    ends: Array,
     edges: Array,
-    start: int,
+    child: int,
     directions: Array,
     tolerance: float,
+    half_run: float,
     nodes: Array,
     keys: Array,
-    heads: Array,
-    entries: Array,
+    buckets: Array,
+    slots: Array,
     counts: Array,
 ) -> int:
-    """Merge children from `start` on, until the end, a full store or the work limit."""
+    """Merge children from `child` on, until the end, a full store or the work limit.
+
+    Each pass takes the rest of a run, up to the first child that becomes a node.
+    """
     size, fan = bases.shape[1], len(offsets)
-    offset_keys = np.empty((fan, 3))
+    offset_keys, slope = np.empty((fan, 3)), np.dot(directions[0], axis)
     for j in range(fan):
         offset_keys[j, 0], offset_keys[j, 1], offset_keys[j, 2] = _project(directions, offsets, j)
-    i, j, work = start // fan, start % fan, 0
+    i, j, work = child // fan, child % fan, 0
     base_key = _project(directions, bases, i)
-    neighbours, passed = np.empty(len(entries), np.uint32), np.empty(len(entries), np.uint32)
-    cell, found = (np.nan, np.nan, np.nan), 0
-    for child in range(start, len(edges)):
+    passed = np.empty(len(buckets), np.uint32)
+    nearest, best = np.empty(fan, np.int64), np.empty(fan)
+    while child < len(edges) and counts[0] < len(nodes) and work < _WORK:
         if j == fan:
             i, j = i + 1, 0
             base_key = _project(directions, bases, i)
-        x = base_key[0] + offset_keys[j, 0]
+        x = base_key[0] + offset_keys[j, 0] - slope * along[j]  # at the middle of the run
         y = base_key[1] + offset_keys[j, 1]
         z = base_key[2] + offset_keys[j, 2]
-        nearest, best = CUT, tolerance * tolerance
-        if np.isfinite(x + y + z):
-            here = _cell(x, tolerance), _cell(y, tolerance), _cell(z, tolerance)
-            # Walking a chain is the slow part, and successive children often share a cell.
-            if here != cell:
-                cell, found = here, 0
-                entry = heads[_bucket(here[0], here[1], here[2], len(heads))]
-                while entry >= 0:
-                    neighbours[found], entry = entries[entry, 0], entries[entry, 1]
-                    found += 1
-            close = 0
-            for c in range(found):
-                node = neighbours[c]
-                projected = (keys[node, 0] - x) ** 2 + (keys[node, 1] - y) ** 2
-                passed[close] = node
-                close += projected + (keys[node, 2] - z) ** 2 <= 1.001 * best
-            work += 8 * found + size * close
-            for c in range(close):
-                node = passed[c]
-                distance = 0.0
-                for k in range(size):
-                    distance += (bases[i, k] + offsets[j, k] - nodes[node, k]) ** 2
-                # Chains run from the latest node to the earliest, so a tie goes to this one.
-                if distance <= best * (1 + _TIE):
-                    nearest, best = int(node), min(best, distance)
-            if nearest == CUT:
-                nearest, cell = counts[0], (np.nan, np.nan, np.nan)
-                for k in range(size):
-                    nodes[nearest, k] = bases[i, k] + offsets[j, k]
-                keys[nearest, 0], keys[nearest, 1], keys[nearest, 2] = x, y, z
-                counts[0] += 1
-                counts[1] = _file(keys, nearest, nearest + 1, tolerance, heads, entries, counts[1])
-        edges[child] = nearest
-        j += 1
-        if counts[0] == len(nodes) or work > _WORK:
-            return child + 1
-    return len(edges)
+        if not np.isfinite(x + y + z):
+            edges[child], child, j = CUT, child + 1, j + 1
+            continue
+        cell = _cell(x, tolerance + half_run), _cell(y, tolerance), _cell(z, tolerance)
+        bucket = _bucket(cell[0], cell[1], cell[2], len(buckets))
+        start, found, close = buckets[bucket, 0], buckets[bucket, 1], 0
+        for slot in range(np.uint64(start), np.uint64(start + found)):
+            node = slots[slot]
+            gap = max(abs(keys[node, 0] - x) - half_run, 0.0) ** 2 + (keys[node, 1] - y) ** 2
+            passed[close] = node
+            close += gap + (keys[node, 2] - z) ** 2 <= 1.001 * tolerance**2
+        first, last = np.uint64(j), np.uint64(ends[j])  # unsigned indices let the loops vectorise
+        work += 8 * found + (size + ends[j] - j) * close
+        for sibling in range(first, last):
+            nearest[sibling], best[sibling] = CUT, tolerance**2
+        # From the latest node to the earliest, which so wins a tie.
+        for c in range(close - 1, -1, -1):
+            node, square, lead, origin = passed[c], 0.0, 0.0, along[first]
+            for k in range(size):
+                difference = bases[i, k] + offsets[j, k] - nodes[node, k]
+                square, lead = square + difference**2, lead + difference * axis[k]
+            for sibling in range(first, last):
+                shift = along[sibling] - origin
+                distance = square + shift * (2 * lead + shift)
+                wins = distance <= best[sibling] * (1 + _TIE)
+                nearest[sibling] = node if wins else nearest[sibling]
+                best[sibling] = min(best[sibling], distance)
+        end = ends[j]
+        while j < end and nearest[j] != CUT:
+            edges[child], child, j = nearest[j], child + 1, j + 1
+        if j < end:
+            new = counts[0]
+            for k in range(size):
+                nodes[new, k] = bases[i, k] + offsets[j, k]
+            keys[new, 0], keys[new, 1], keys[new, 2] = x + slope * along[j], y, z
+            counts[0] += 1
+            counts[1] = _file(keys, new, new + 1, tolerance, half_run, buckets, slots, counts[1])
+            edges[child], child, j = new, child + 1, j + 1
+    return child
