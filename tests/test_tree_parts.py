@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import interpolate, optimize
 from tree_problems import costs_of, plain_allen_cahn, random_nonlinear
 
 import planners
@@ -86,6 +86,22 @@ def test_a_cubic_on_a_line_is_recovered_between_the_nodes(seed, unit):
     nodes, between = np.linspace(-1, 1, 21), np.linspace(-0.95, 0.95, 20)
     interpolant = fit(np.outer(nodes, direction), nodes**3)
     np.testing.assert_allclose(interpolant(np.outer(between, direction)), between**3, atol=5e-3)
+
+
+@given(seeds, st.sampled_from([3, 10, 24, 60]))
+def test_a_fit_is_one_of_scipys_smoothed_splines_in_any_embedding(seed, rank):
+    rng = np.random.default_rng(seed)
+    nodes = np.sqrt(24) * np.linalg.qr(rng.normal(size=(24, 3)))[0]  # of mean square one
+    embedding = np.diag([3.0, 2.0, 1.0]) @ np.linalg.qr(rng.normal(size=(rank, 3)))[0].T
+    sizes = (nodes**2).sum(axis=1)
+    ratios = nodes[:, 0] * nodes[:, 1] + nodes[:, 2] + 0.1 * np.sin(2 * nodes[:, 0])
+    values = ratios * (sizes**2 + 1e-4) / sizes
+    found = fit(nodes @ embedding, values)(0.8 * nodes @ embedding) / (0.8**2 * sizes)
+    splines = [
+        interpolate.RBFInterpolator(nodes, ratios, kernel="cubic", degree=2, smoothing=smoothing)
+        for smoothing in (1e-3, 1e-1, 10.0)
+    ]
+    assert min(np.abs(spline(0.8 * nodes) - found).max() for spline in splines) < 1e-4
 
 
 def test_noise_is_not_interpolated():

@@ -12,7 +12,9 @@ _SMOOTHINGS = np.array([1e-3, 1e-1, 10.0])  # tried; the coordinates are of size
 _THIN = 0.05  # a direction this much shorter than the longest is left out
 _FADE = 4.0
 _WORTHWHILE = 0.3  # a fit's leave-one-out error must be below this share of the values themselves
-_PAIRS = [(i, j) for j in range(DIMENSIONS) for i in range(j + 1)]
+_PAIRS = np.tril_indices(DIMENSIONS)
+_TERMS = 10  # of the tail
+_RIDGE = 1e-6  # on the tail, for terms that the points leave open
 
 
 class Interpolant(NamedTuple):
@@ -32,7 +34,7 @@ class Interpolant(NamedTuple):
     @classmethod
     def zero(cls, nodes: int, rank: int, *levels: int) -> "Interpolant":
         """The zero function, or a stack of them."""
-        shapes = (DIMENSIONS, rank), (2, DIMENSIONS), (nodes, DIMENSIONS), (nodes,), (10,)
+        shapes = (DIMENSIONS, rank), (2, DIMENSIONS), (nodes, DIMENSIONS), (nodes,), (_TERMS,)
         return cls(*(np.zeros((*levels, *shape)) for shape in shapes))
 
     def __call__(self, points: Array) -> Array:
@@ -47,34 +49,48 @@ def fit(points: Array, values: Array) -> Interpolant:
     """
     count = len(points)
     result = Interpolant.zero(count, points.shape[1])
-    energies, vectors = np.linalg.eigh(points @ points.T)
-    used = int((energies > max(_THIN**2 * energies[-1], 1e-300)).sum())
-    used = min(used, DIMENSIONS)
-    while used > 1 and (used + 1) * (used + 2) > count:  # two points for each term of the tail
-        used -= 1
-    if used == 0 or count < 3:
+    axes = _leading_axes(points)
+    if len(axes) == 0 or count < 3:
         return result
-    leading = slice(-1, -used - 1, -1)
-    result.axes[:used] = (np.sqrt(count) * vectors[:, leading] / energies[leading]).T @ points
-    x = result.centres
-    x[:] = points @ result.axes.T
-    result.box[:] = x.min(axis=0), x.max(axis=0)
-    sizes = (x**2).sum(axis=1)
-    ratios = values * sizes / (sizes**2 + 1e-4)  # values / |x|², and 0 at the origin
-    tail = np.column_stack([np.ones(count), x, *(x[:, i] * x[:, j] for i, j in _PAIRS)])
-    systems = np.zeros((len(_SMOOTHINGS), count + 10, count + 10))
-    systems[:, :count, :count] = ((x[:, None] - x) ** 2).sum(axis=2) ** 1.5
-    systems[:, :count, count:], systems[:, count:, :count] = tail, tail.T
-    diagonals = np.einsum("kii->ki", systems)
-    # The small negative block is a ridge on the tail, for terms that the points leave open.
-    diagonals[:, :count], diagonals[:, count:] = _SMOOTHINGS[:, None], -1e-6
+    result.axes[: len(axes)] = axes
+    x = np.matmul(points, result.axes.T, out=result.centres)
+    result.box[0], result.box[1] = x.min(axis=0), x.max(axis=0)
+    systems, ratios = _equations(x, values)
     inverses = np.linalg.inv(systems)
     coefficients = inverses[:, :, :count] @ ratios
-    left_out = coefficients[:, :count] / np.einsum("kii->ki", inverses)[:, :count]
+    left_out = coefficients[:, :count] / inverses.diagonal(axis1=1, axis2=2)[:, :count]
     errors = np.abs(left_out).sum(axis=1)
-    if errors.min() < _WORTHWHILE * np.abs(ratios).sum():
-        result.weights[:], result.tail[:] = np.split(coefficients[errors.argmin()], [count])
+    best = errors.argmin()
+    if errors[best] < _WORTHWHILE * np.abs(ratios).sum():
+        result.weights[:], result.tail[:] = coefficients[best, :count], coefficients[best, count:]
     return result
+
+
+def _leading_axes(points: Array) -> Array:
+    """The directions that the points fill, scaled so that coordinates have mean square one."""
+    count, rank = points.shape
+    wide = rank > count  # either product gives the directions; the smaller is quicker
+    energies, vectors = np.linalg.eigh(points @ points.T if wide else points.T @ points)
+    used = min(int((energies > max(_THIN**2 * energies[-1], 1e-300)).sum()), DIMENSIONS)
+    while used > 1 and (used + 1) * (used + 2) > count:  # two points for each term of the tail
+        used -= 1
+    leading = slice(-1, -used - 1, -1)
+    scaled = (vectors[:, leading] / np.sqrt(energies[leading] / count)).T
+    return scaled @ points / np.sqrt(energies[leading, None]) if wide else scaled
+
+
+def _equations(x: Array, values: Array) -> tuple[Array, Array]:
+    """The matrix for the weights and the tail at each smoothing, and the values over |x|²."""
+    count, products = len(x), x @ x.T
+    sizes = products.diagonal()
+    squared = np.abs(sizes[:, None] + sizes - 2 * products)
+    systems = np.zeros((len(_SMOOTHINGS), count + _TERMS, count + _TERMS))
+    systems[:, :count, :count] = squared * np.sqrt(squared)
+    tail = np.vstack([np.ones(count), x.T, x.T[_PAIRS[0]] * x.T[_PAIRS[1]]])
+    systems[:, :count, count:], systems[:, count:, :count] = tail.T, tail
+    diagonals = np.einsum("kii->ki", systems)
+    diagonals[:, :count], diagonals[:, count:] = _SMOOTHINGS[:, None], -_RIDGE
+    return systems, values * sizes / (sizes**2 + 1e-4)  # 0 at the origin
 
 
 @kernel
