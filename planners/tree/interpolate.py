@@ -67,7 +67,10 @@ def fit(points: Array, values: Array) -> Interpolant:
 
 
 def _leading_axes(points: Array) -> Array:
-    """The directions that the points fill, scaled so that coordinates have mean square one."""
+    """The directions that the points fill, scaled so that coordinates have mean square one.
+
+    Not `quick_pod`, which drops the energies and whose checks and QR slow a fit by a tenth or more.
+    """
     count, rank = points.shape
     wide = rank > count  # either product gives the directions; the smaller is quicker
     energies, vectors = np.linalg.eigh(points @ points.T if wide else points.T @ points)
