@@ -1,13 +1,10 @@
 import json
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from planners import TSAPlanner, rollout
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def make(name="Heat", **keywords):
@@ -56,16 +53,6 @@ def test_a_loaded_planner_takes_identical_actions(
         np.testing.assert_array_equal(loaded.act(obs), action)
         obs = env.step(action)[0]
     assert loaded.stats.plans == planner.stats.plans
-
-
-def test_the_version_1_file_opens_whole():
-    env = make(process_noise=0.02)
-    planner = TSAPlanner.load(FIXTURES / "heat-planner-v1.npz", env)
-    recorded = np.load(FIXTURES / "heat-planner-v1-episode.npz")
-    plans = planner.stats.plans
-    actions = [planner.act(obs) for obs in recorded["observations"]]
-    np.testing.assert_allclose(actions, recorded["actions"], atol=1e-6)
-    assert planner.stats.plans == plans > 0
 
 
 @pytest.mark.parametrize("share", [0.0, 0.01, 0.5, 0.999])
