@@ -8,9 +8,9 @@ from planners.baselines.optimum import exact_optimum
 from planners.baselines.sb3 import SB3Planner
 from planners.baselines.zero import ZeroPlanner
 from planners.bench.comparison import Comparison, compare
-from planners.bench.episode import Episode, rollout
-from planners.plots import plot_tree
-from planners.tree.errors import ConstraintWarning, InfeasibleError, TreeTooLargeError
+from planners.core.errors import ConstraintWarning, InfeasibleError, TreeTooLargeError
+from planners.episode import Episode, rollout
+from planners.tree.plots import plot_tree
 from planners.tree.solve import Tree, solve
 from planners.tsa import TSAPlanner
 

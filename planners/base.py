@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.wrappers import unwrap
+from planners.adapters.wrappers import unwrap
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 

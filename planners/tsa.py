@@ -8,22 +8,22 @@ from typing import Any, Self
 
 import numpy as np
 
+from planners.adapters.wrappers import unwrap
 from planners.base import ModelPlanner
-from planners.fast_act import FastAct
+from planners.core.compiled import planning
+from planners.core.controls import ControlSpace
+from planners.core.errors import ConstraintWarning
+from planners.core.path import replay
+from planners.planning import reduce as reduction
+from planners.planning.cache import PlanCache
+from planners.planning.fast_act import FastAct
+from planners.planning.pipeline import Pipeline
+from planners.planning.plan import Plan
+from planners.planning.sizes import PLAN_MEMORY_LIMIT
+from planners.planning.stats import Stats
 from planners.simulator.planner import SimulatorPlanner
-from planners.stats import Stats
 from planners.storage.planner_file import SavedPlanner, save_planner
-from planners.tree import reduce as reduction
-from planners.tree.cache import PlanCache
-from planners.tree.compiled import planning
-from planners.tree.controls import ControlSpace
-from planners.tree.errors import ConstraintWarning
-from planners.tree.maker import PlanMaker
-from planners.tree.path import replay
-from planners.tree.plan import Plan
-from planners.tree.sizes import PLAN_MEMORY_LIMIT
 from planners.tree.solve import MEMORY_LIMIT, TreeSettings, require_members
-from planners.wrappers import unwrap
 from tsa_gym import checks
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
@@ -90,7 +90,7 @@ class TSAPlanner(ModelPlanner):
         )
         if controls is not None and members is not None:
             require_members(settings.controls, members)
-        self._maker = PlanMaker(
+        self._pipeline = Pipeline(
             problem,
             space,
             feedback,
@@ -108,7 +108,7 @@ class TSAPlanner(ModelPlanner):
             "time_budget": time_budget,
             "lookahead": lookahead,
             "reduce": reduce,
-            "controls": self._maker.controls,
+            "controls": self._pipeline.controls,
             "tolerance": tolerance,
             "norm": norm,
             "share_levels": share_levels,
@@ -139,7 +139,7 @@ class TSAPlanner(ModelPlanner):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the planner, with its plans, to `path`. The problem itself is not stored."""
-        save_planner(path, self._arguments, self.stats, self._maker, self._cache)
+        save_planner(path, self._arguments, self.stats, self._pipeline, self._cache)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any) -> Self:
@@ -147,15 +147,15 @@ class TSAPlanner(ModelPlanner):
         saved, base = SavedPlanner(path), unwrap(env)[0]
         saved.require_problem(base.problem, _control_space(base.problem, base.action_map))
         planner = cls(env, **saved.arguments)
-        saved.restore(planner._maker, planner._cache)
+        saved.restore(planner._pipeline, planner._cache)
         planner.stats = saved.stats
         return planner
 
     def reset(self) -> None:
         """Forget all plans, and zero `stats`."""
         self.stats = Stats()
-        self._cache = PlanCache(self._maker.memory_limit)
-        self._maker.forget()
+        self._cache = PlanCache(self._pipeline.memory_limit)
+        self._pipeline.forget()
         self._fast: FastAct | None = None
 
     def act(self, obs: Any) -> Any:
@@ -205,10 +205,10 @@ class TSAPlanner(ModelPlanner):
         if plan is None:
             started = time.perf_counter()
             with planning():
-                plan = self._maker.make(state, n, self._cache.warm_start(n, row))
+                plan = self._pipeline.make(state, n, self._cache.warm_start(n, row))
             self._cache.use(plan, row)
             seconds = self.stats.seconds + time.perf_counter() - started
-            self.stats = Stats(self._maker.nodes, self.stats.plans + 1, seconds)
+            self.stats = Stats(self._pipeline.nodes, self.stats.plans + 1, seconds)
         if row == 0 and (self._fast is None or self._fast.plan is not plan):
             self._fast = self._compile(plan)
         return plan

@@ -19,11 +19,11 @@ import numpy as np
 from tqdm import tqdm
 
 import planners
-from planners.atomic import atomic_write
 from planners.baselines.open_loop import solve_open_loop
 from planners.baselines.rounding import Rounding
 from planners.baselines.shooting import simulate
-from planners.bench.paper.tables import markdown_table
+from planners.core.atomic import atomic_write
+from planners.paper.tables import markdown_table
 from tsa_gym import Problem
 from tsa_gym.actions import control_grid
 from tsa_gym.registration import EQUATIONS
@@ -50,9 +50,9 @@ def measure(env_id: str, method: str) -> Result:
     if method == "ipopt":
         if problem.state_dim * problem.n_steps > _MAX_IPOPT_VARIABLES:
             return {"cost": None}
-        import ipopt_peer
+        from planners.bench.peers import ipopt
 
-        found = ipopt_peer.solve_open_loop(env_id)
+        found = ipopt.solve_open_loop(env_id)
         return {"cost": found.cost, "controls": found.controls.tolist(), "done": found.converged}
     levels = 2 if method == "tsa-on-off" else None
     make = getattr(planners, {"lqr": "LQRPlanner", "mppi": "MPPIPlanner"}.get(method, "TSAPlanner"))

@@ -17,12 +17,12 @@ from typing import Any
 from unittest import mock
 
 import gymnasium as gym
-import ipopt_peer
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from planners import MPCPlanner, TSAPlanner, rollout, solve
 from planners.baselines.quadratic_program import BoundedProgram
+from planners.bench.peers import ipopt
 from tsa_gym.pdes.heat import heat
 
 Row = tuple[str, str, str, bool | None]  # what, the figure, the target, whether it is met
@@ -70,7 +70,7 @@ def published_tree() -> Iterator[Row]:
 
 def against_oracle() -> Iterator[Row]:
     """`solve` beside the plain Python version in the tests. This takes minutes."""
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
     from tree_oracle import oracle
 
     arguments = heat(dt=0.025), np.linspace(-1, 0, 100)[:, None], 2 * 0.025**2
@@ -121,12 +121,12 @@ def against_ipopt() -> Iterator[Row]:
     for actuators in (1, 4):
         env = make("AllenCahn", actuators=actuators)
         ours = seconds(partial(first_plan, env))
-        solves = [ipopt_peer.solve_open_loop(env.spec.id, actuators=actuators) for _ in range(3)]
+        solves = [ipopt.solve_open_loop(env.spec.id, actuators=actuators) for _ in range(3)]
         theirs = float(np.median([found.solve_seconds for found in solves]))
         figure = f"{ours * 1e3:.0f} ms against {theirs * 1e3:.0f} ms: {ours / theirs:.2f}"
         yield f"Allen–Cahn, m = {actuators}: first plan, against IPOPT", figure, "1", ours <= theirs
         env = make("AllenCahn", actuators=actuators, process_noise=0.05)
-        peer = ipopt_peer.IpoptMPC(env)
+        peer = ipopt.IpoptMPC(env)
         pairs = [(rollout(env, TSAPlanner(env), s), rollout(env, peer, s)) for s in range(10)]
         ours, theirs = np.mean([[episode.seconds for episode in pair] for pair in pairs], axis=0)
         cost, peer_cost = np.mean([[episode.cost for episode in pair] for pair in pairs], axis=0)

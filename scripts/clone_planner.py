@@ -11,9 +11,9 @@ from tqdm import trange
 
 from planners import SB3Planner, TSAPlanner, compare
 from planners.baselines.sb3 import Normalization
-from planners.bench.cli import without_traceback
 from planners.bench.isolation import isolated
 from planners.bench.scenarios import read_cases
+from planners.cli.main import without_traceback
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.extras import require

@@ -2,7 +2,7 @@
 
 import sys
 
-from planners.bench.cli import main
+from planners.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main(["compare", *sys.argv[1:]]))

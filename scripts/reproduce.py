@@ -2,7 +2,7 @@
 
 import argparse
 
-from planners.bench.paper import command
+from planners.cli import reproduce as command
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=command.__doc__)

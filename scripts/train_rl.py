@@ -4,13 +4,13 @@ import argparse
 from contextlib import closing
 from pathlib import Path
 
-from planners.bench.cli import without_traceback
-from planners.bench.commands.options import add_sweep_arguments, case_arguments
 from planners.bench.executors import make_executor
 from planners.bench.jobs import Failure
 from planners.bench.rl.agents import obtain, trainings
 from planners.bench.rl.recipes import ALGORITHMS
 from planners.bench.scenarios import read_cases, read_names
+from planners.cli.main import without_traceback
+from planners.cli.options import add_sweep_arguments, case_arguments
 from tsa_gym import checks
 
 

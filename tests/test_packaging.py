@@ -13,15 +13,30 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SHIPPED = ["tsa_gym", "planners", "pyproject.toml", "README.md", "LICENSE"]
-# A module belongs to the first layer that its name starts with, and imports from no earlier rank.
-RANKS = {
-    "planners.bench": 0,
-    "planners.tree": 2,
-    "planners": 1,
-    "tsa_gym.pdes": 4,
-    **{f"tsa_gym.{name}": 3 for name in ("env", "vector", "plant", "registration", "rendering")},
-    "tsa_gym": 5,
-}
+# From the top down. A module belongs to the longest prefix of its name, and imports from nothing
+# above it or, outside its own folder, beside it.
+LAYERS = [
+    "planners.cli",
+    "planners.paper",
+    "planners.bench",
+    "planners.tsa",
+    "planners.baselines planners.simulator planners.storage planners.files",
+    "planners.base planners.episode",
+    "planners.estimators planners.planning",
+    "planners.feedback",
+    "planners.search",
+    "planners.polish",
+    "planners.tree",
+    "planners.adapters",
+    "planners.core",
+    "tsa_gym.registration",
+    "tsa_gym.vector",
+    "tsa_gym.env",
+    "tsa_gym.plant tsa_gym.rendering",
+    "tsa_gym.pdes",
+    "tsa_gym",
+]
+RANKS = {prefix: rank for rank, layer in enumerate(LAYERS) for prefix in layer.split()}
 
 
 def imports():
@@ -40,21 +55,30 @@ def imports():
     return graph
 
 
-def rank(module):
-    return next(rank for prefix, rank in RANKS.items() if f"{module}.".startswith(f"{prefix}."))
+def home(module):
+    return max((prefix for prefix in RANKS if f"{module}.".startswith(f"{prefix}.")), key=len)
 
 
 def test_imports_run_one_way():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 50  # raises on a cycle
-    assert [(a, b) for a in graph for b in graph[a] if rank(b) < rank(a)] == []
+    crossings = [(a, b) for a in graph for b in graph[a] if home(a) != home(b)]
+    assert [(a, b) for a, b in crossings if RANKS[home(b)] <= RANKS[home(a)]] == []
+
+
+@pytest.mark.parametrize(
+    "init", sorted((ROOT / "planners").rglob("__init__.py")), ids=lambda init: init.parent.name
+)
+def test_a_folder_says_its_job_and_stays_small(init):
+    assert ast.get_docstring(ast.parse(init.read_text("utf-8")))
+    assert len(list(init.parent.glob("[!_]*.py"))) <= 16
 
 
 def test_the_tree_planner_takes_nothing_from_the_baselines():
     graph, reached = imports(), {"planners.tsa"}
     while more := set().union(*(graph[module] for module in reached)) - reached:
         reached |= more
-    assert "planners.tree.polish" in reached
+    assert "planners.polish.polish" in reached
     assert not [module for module in reached if "baselines" in module]
 
 

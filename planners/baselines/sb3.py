@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from planners.atomic import atomic_write
 from planners.base import Planner
+from planners.core.atomic import atomic_write
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.extras import require

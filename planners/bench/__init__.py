@@ -1,1 +1,1 @@
-"""Rollouts, comparisons, reports and the `tsa-gym` command."""
+"""Compare planners and agents on the same episodes."""

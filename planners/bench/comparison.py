@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from planners.atomic import atomic_write
 from planners.bench import identity
-from planners.bench.entrants import read_entrants
 from planners.bench.executors import make_executor
+from planners.bench.planner_specs import read_specs
 from planners.bench.report import tables
 from planners.bench.report.page import page
 from planners.bench.results import CaseResult, read_json, to_json
@@ -20,6 +19,7 @@ from planners.bench.scenarios import read_cases
 from planners.bench.store import require_writable
 from planners.bench.summary import Row, summarise
 from planners.bench.sweep import Sweep
+from planners.core.atomic import atomic_write
 from tsa_gym import Problem
 
 DEFAULT_PLANNERS = "tsa,lqr,zero"
@@ -119,9 +119,9 @@ def compare(
     environment; a stable-baselines3 model, or the `Path` of one; any object with `act` or
     `predict`; or a function of the observation. One that fails does so in its own row.
     """
-    entrants = read_entrants(planners)
+    specs = read_specs(planners)
     cases = read_cases(environments, scenarios, settings, initial_state)
-    sweep = Sweep(cases, entrants, episodes, seed, training_seeds, train_steps)
+    sweep = Sweep(cases, specs, episodes, seed, training_seeds, train_steps)
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch if out is None else out)
         require_writable(root)
@@ -137,12 +137,12 @@ def compare(
 def _folder_name(sweep: Sweep, comparison: Comparison) -> str:
     """One for each configuration. Entrants with no identity are told apart by their costs."""
     cases = comparison.cases
-    entrants = [
+    specs = [
         (e.label, e.identity or [r.costs for c in cases for r in c.runs if r.planner == e.label])
-        for e in sweep.entrants
+        for e in sweep.specs
     ]
     episodes = [(case.scenario, case.plant, case.model, case.seeds) for case in cases]
-    key = [entrants, episodes, sweep.training_seeds, sweep.train_steps, comparison.versions]
+    key = [specs, episodes, sweep.training_seeds, sweep.train_steps, comparison.versions]
     names = "-".join(dict.fromkeys(case.environment for case in cases))
     return f"{names[:40]}-{identity.digest(key)[:10]}"
 

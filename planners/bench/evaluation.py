@@ -10,13 +10,13 @@ import numpy as np
 
 from planners.base import Planner
 from planners.baselines.optimum import exact_optimum
-from planners.bench.entrants import Entrant
-from planners.bench.episode import Episode, as_policy, rollout
 from planners.bench.identity import digest, source_digest, versions
 from planners.bench.isolation import isolated
 from planners.bench.jobs import Report
+from planners.bench.planner_specs import PlannerSpec
 from planners.bench.scenarios import Case
 from planners.bench.setups import Setup
+from planners.episode import Episode, as_policy, rollout
 from tsa_gym import ControlEnv, Problem
 from tsa_gym.arrays import Array
 
@@ -34,19 +34,19 @@ class Evaluation:
     """One planner meets the episodes in order. The product is a `Run`'s measured fields."""
 
     case: Case
-    entrant: Entrant
+    spec: PlannerSpec
     seed: int | None
     episodes: list[int]
 
     @property
     def title(self) -> str:
         """What a progress bar shows."""
-        return f"{self.entrant.label} on {self.case.plant.name}, {self.case.scenario}"
+        return f"{self.spec.label} on {self.case.plant.name}, {self.case.scenario}"
 
     @property
     def file_name(self) -> str | None:
         """A name that changes with anything that could change the costs."""
-        if (identity := self.entrant.identity) is None:
+        if (identity := self.spec.identity) is None:
             return None
         case = self.case
         return _file_name(case.plant, case.model.description, identity, self.seed, self.episodes)
@@ -64,14 +64,14 @@ class Evaluation:
         return json.dumps(measured, allow_nan=False).encode()
 
     def _build(self, model: ControlEnv) -> Any:
-        assert self.entrant.build is not None
-        return self.entrant.build(model, self.seed or 0)
+        assert self.spec.build is not None
+        return self.spec.build(model, self.seed or 0)
 
     def _warm_up(self) -> None:
         """Imports and compilation are paid once per process, and belong to no planner's time."""
-        plant, entrant = self.case.plant, self.entrant
-        key = (entrant.label, plant.description["problem"], plant.is_discrete)
-        if key in _warmed or (entrant.kind == "supplied" and entrant.identity is None):
+        plant, spec = self.case.plant, self.spec
+        key = (spec.label, plant.description["problem"], plant.is_discrete)
+        if key in _warmed or (spec.kind == "supplied" and spec.identity is None):
             return
         with isolated(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -110,17 +110,17 @@ class Evaluation:
         measured |= {"action_seconds": seconds, "notes": []}
         if getattr(planner, "linearised", False):
             measured["notes"].append("linearised along the uncontrolled path")
-        if self.entrant.kind == "agent":
+        if self.spec.kind == "agent":
             then = planner.notes["versions"].items()
             if other := [f"{name} {old}" for name, old in then if versions().get(name, old) != old]:
                 measured["notes"].append(f"trained under {', '.join(other)}")
         return measured | self._preparation(planner, *ready)
 
     def _preparation(self, planner: Any, cpu: float, wall: float) -> dict[str, Any]:
-        if self.entrant.kind == "supplied":
+        if self.spec.kind == "supplied":
             return {}  # it was prepared elsewhere, at a cost unknown here
         steps, training = 0, None
-        if self.entrant.kind == "agent":
+        if self.spec.kind == "agent":
             training = dict(planner.notes)
             cpu, wall = training.pop("cpu_seconds"), training.pop("wall_seconds")
             steps = training["training_steps"] + training["validation_steps"]

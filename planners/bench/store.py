@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from planners.atomic import atomic_write
 from planners.bench.executors import Executor
 from planners.bench.jobs import Job, Outcome
+from planners.core.atomic import atomic_write
 
 
 def require_writable(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""Cases × entrants × seeds: train what is missing, measure everything, and gather the runs."""
+"""Cases × planners × seeds: train what is missing, measure everything, and gather the runs."""
 
 import json
 from dataclasses import dataclass
@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from planners.bench.entrants import Entrant, saved_model
 from planners.bench.evaluation import Evaluation, Optimum
 from planners.bench.executors import Executor
 from planners.bench.jobs import Failure, Job, Outcome
+from planners.bench.planner_specs import PlannerSpec, saved_model
 from planners.bench.results import CaseResult, Run
 from planners.bench.rl.agents import obtain, trainings
 from planners.bench.rl.training import FIRST_VALIDATION_SEED, Training, validation_seeds
@@ -25,7 +25,7 @@ class _Entry:
     """A run, and the jobs that will fill it in."""
 
     case: Case
-    entrant: Entrant
+    spec: PlannerSpec
     run: Run
     training: Training | None = None
     test: Evaluation | None = None
@@ -37,7 +37,7 @@ class Sweep:
     """What to measure; see `compare` for the fields."""
 
     cases: list[Case]
-    entrants: list[Entrant]
+    specs: list[PlannerSpec]
     episodes: int | None
     seed: int
     training_seeds: int
@@ -46,9 +46,7 @@ class Sweep:
     def run(self, runs: Path, agents: Path, executor: Executor) -> list[CaseResult]:
         """Do what the two folders do not hold yet."""
         optima = {case: Optimum(case.plant, self._test_seeds(case)) for case in self.cases}
-        entries = [
-            e for case in self.cases for who in self.entrants for e in self._enter(case, who)
-        ]
+        entries = [e for case in self.cases for who in self.specs for e in self._enter(case, who)]
         trained = obtain([entry.training for entry in entries if entry.training], agents, executor)
         with_curves = {entry.case for entry in entries if entry.training}
         for entry in entries:
@@ -78,15 +76,15 @@ class Sweep:
         first = checks.count("seed", self.seed, least=0, most=FIRST_VALIDATION_SEED - count)
         return list(range(first, first + count))
 
-    def _enter(self, case: Case, entrant: Entrant) -> list[_Entry]:
+    def _enter(self, case: Case, spec: PlannerSpec) -> list[_Entry]:
         def entry(seed: int | None, training: Training | None = None) -> _Entry:
-            return _Entry(case, entrant, Run(entrant.label, entrant.kind, seed), training)
+            return _Entry(case, spec, Run(spec.label, spec.kind, seed), training)
 
         count = checks.count("training_seeds", self.training_seeds)
-        if entrant.kind != "agent":
-            return [entry(seed) for seed in range(count)] if entrant.seeded else [entry(None)]
+        if spec.kind != "agent":
+            return [entry(seed) for seed in range(count)] if spec.seeded else [entry(None)]
         # Agents learn from the plant itself, so a wrong model does not touch them.
-        if wanted := trainings(case.plant, str(entrant.identity), count, self.train_steps):
+        if wanted := trainings(case.plant, str(spec.identity), count, self.train_steps):
             return [entry(training.seed, training) for training in wanted]
         skipped = entry(None)
         needed = "continuous" if case.plant.is_discrete else "discrete"
@@ -94,19 +92,19 @@ class Sweep:
         return [skipped]
 
     def _assign_jobs(self, entry: _Entry, trained: dict[Job, Outcome], with_curves: bool) -> None:
-        case, entrant, seed = entry.case, entry.entrant, entry.run.seed
+        case, spec, seed = entry.case, entry.spec, entry.run.seed
         if entry.training is not None:
             agent = trained[entry.training]
             if isinstance(agent, Failure):
                 entry.run.status, entry.run.notes = "failed", [agent.message]
             else:
-                entrant = saved_model(entrant.label, "agent", agent)
+                spec = saved_model(spec.label, "agent", agent)
         if entry.run.status != "ok":
             return
-        entry.test = Evaluation(case, entrant, seed, self._test_seeds(case))
+        entry.test = Evaluation(case, spec, seed, self._test_seeds(case))
         # A level line means something beside a learning curve only on the curve's own episodes.
         if with_curves and entry.training is None and not seed and case.plant.is_random:
-            entry.validation = Evaluation(case, entrant, seed, validation_seeds(case.plant))
+            entry.validation = Evaluation(case, spec, seed, validation_seeds(case.plant))
 
 
 def _fill_in(entry: _Entry, outcomes: dict[Job, Outcome]) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from planners.core.controls import ControlSpace
 from planners.simulator.private_copy import PrivateCopy
-from planners.tree.controls import ControlSpace
 from tsa_gym.arrays import Array, Gradients
 
 

@@ -7,18 +7,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from planners.adapters.wrappers import outer_actions
 from planners.base import Planner
+from planners.core.budget import Deadline
+from planners.core.compiled import planning
+from planners.core.frame import ScaledModel
+from planners.core.path import replay
+from planners.planning.assemble import assemble
+from planners.planning.plan import Plan
+from planners.planning.stats import Stats
+from planners.search.search import FAR, Search
 from planners.simulator.model import SimulatorModel, as_actions, control_space
 from planners.simulator.private_copy import Getter, PrivateCopy, Setter, read_state
-from planners.stats import Stats
-from planners.tree.assemble import assemble
-from planners.tree.budget import Deadline
-from planners.tree.compiled import planning
-from planners.tree.frame import Framing
-from planners.tree.path import replay
-from planners.tree.plan import Plan
-from planners.tree.search import FAR, Search
-from planners.wrappers import outer_actions
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.limits import MAX_STEPS
@@ -128,15 +128,15 @@ class SimulatorPlanner(Planner):
         )
         model = self._model()
         self._typical = np.maximum(self._typical, np.abs(state))
-        framing = Framing(model, self._space, self._typical, whole_numbers=model.whole_numbers)
-        search = Search(framing, state, steps, deadline, self._width, increment=_INCREMENT)
+        scaled = ScaledModel(model, self._space, self._typical, whole_numbers=model.whole_numbers)
+        search = Search(scaled, state, steps, deadline, self._width, increment=_INCREMENT)
         starts, explore = [], True
         if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:
             starts = [previous.carry_out(model, state, steps).controls]
             far = np.linalg.norm(previous.locate(state, steps.start)[0]) > FAR
             explore = bool(far) or previous.terms is None or steps.start >= previous.expires
         found = search.run(starts, explore)
-        plan = assemble(framing, None, found, last_step, self._width, deadline, feedback=None)
+        plan = assemble(scaled, None, found, last_step, self._width, deadline, feedback=None)
         seconds = self.stats.seconds + time.perf_counter() - started
         self.stats = Stats(self.stats.nodes + search.nodes, self.stats.plans + 1, seconds)
         return plan

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.atomic import atomic_write
+from planners.core.atomic import atomic_write
 from tsa_gym.arrays import Array
 
 FORMAT = "tsa-gym planner"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from planners.core.controls import ControlSpace
 from planners.storage.archive import Arrays
-from planners.tree.controls import ControlSpace
 from tsa_gym.problem import Problem
 
 

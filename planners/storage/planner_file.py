@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from planners.stats import Stats
+from planners.core.controls import ControlSpace
+from planners.planning.cache import PlanCache
+from planners.planning.pipeline import Pipeline
+from planners.planning.stats import Stats
 from planners.storage.archive import Arrays, damaged, read_archive, write_archive
 from planners.storage.fingerprint import difference, fingerprint
 from planners.storage.plans import plan_arrays, plan_from
-from planners.tree.cache import PlanCache
-from planners.tree.controls import ControlSpace
-from planners.tree.maker import PlanMaker
 from tsa_gym.problem import Problem
 
 
@@ -22,7 +22,7 @@ def save_planner(
     path: str | os.PathLike[str],
     arguments: dict[str, Any],
     stats: Stats,
-    maker: PlanMaker,
+    pipeline: Pipeline,
     cache: PlanCache,
 ) -> None:
     """Write the planner's arguments, its problem's fingerprint and all its plans."""
@@ -32,10 +32,10 @@ def save_planner(
         "plans": len(cache.plans),
         "rows": [[row, cache.plans.index(plan)] for row, plan in cache.by_row.items()],
     }
-    groups = {"problem": fingerprint(maker.problem, maker.space)}
+    groups = {"problem": fingerprint(pipeline.problem, pipeline.space)}
     groups |= {f"plan{i}": plan_arrays(plan) for i, plan in enumerate(cache.plans)}
     arrays = {f"{group}/{name}": a for group, named in groups.items() for name, a in named.items()}
-    write_archive(path, header, arrays | {"disturbances": maker.disturbances})
+    write_archive(path, header, arrays | {"disturbances": pipeline.disturbances})
 
 
 class SavedPlanner:
@@ -58,14 +58,16 @@ class SavedPlanner:
                 "Make the environment with the same keywords, or make a new TSAPlanner."
             )
 
-    def restore(self, maker: PlanMaker, cache: PlanCache) -> None:
+    def restore(self, pipeline: Pipeline, cache: PlanCache) -> None:
         """Put the plans into a new planner's parts."""
         with self._reading():
             count = self._header["plans"]
-            cache.plans = [plan_from(self._group(f"plan{i}"), maker) for i in range(count)]
+            cache.plans = [plan_from(self._group(f"plan{i}"), pipeline) for i in range(count)]
             cache.by_row = {row: cache.plans[i] for row, i in self._header["rows"]}
-            maker.disturbances = self._arrays["disturbances"].reshape(-1, maker.problem.state_dim)
-            maker.nodes = self.stats.nodes
+            pipeline.disturbances = self._arrays["disturbances"].reshape(
+                -1, pipeline.problem.state_dim
+            )
+            pipeline.nodes = self.stats.nodes
 
     def _group(self, group: str) -> Arrays:
         prefix = f"{group}/"

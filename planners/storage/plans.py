@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from planners.core.frame import Frame
+from planners.core.path import Path
+from planners.feedback.interpolate import Interpolant
+from planners.feedback.narrow import NarrowTree
+from planners.planning.pipeline import Pipeline
+from planners.planning.plan import Plan
+from planners.polish.quadratic import Terms
 from planners.storage.archive import Arrays
-from planners.tree.frame import Frame
-from planners.tree.interpolate import Interpolant
-from planners.tree.maker import PlanMaker
-from planners.tree.narrow import NarrowTree
-from planners.tree.path import Path
-from planners.tree.plan import Plan
-from planners.tree.quadratic import Terms
 
 # Each array's axes: H steps and L = H + 1 levels, d unknowns in full and z in the model, r frame
 # coordinates, m inputs, w nodes. Kernels do not check bounds, so loading checks these.
@@ -57,9 +57,9 @@ def plan_arrays(plan: Plan) -> Arrays:
     return arrays
 
 
-def plan_from(arrays: Arrays, maker: PlanMaker) -> Plan:
+def plan_from(arrays: Arrays, pipeline: Pipeline) -> Plan:
     """The plan again. Raises KeyError or ValueError if the arrays do not make one."""
-    problem, depth = maker.problem, len(arrays["controls"])
+    problem, depth = pipeline.problem, len(arrays["controls"])
     sizes = {"H": depth, "L": depth + 1, "d": problem.state_dim, "m": problem.control_dim}
     sizes |= {} if "basis" in arrays else {"z": problem.state_dim}
     for name, array in arrays.items():
@@ -78,5 +78,5 @@ def plan_from(arrays: Arrays, maker: PlanMaker) -> Plan:
         corrections = Interpolant(*(arrays[name] for name in Interpolant._fields))
         tree = NarrowTree(arrays["nodes"], arrays["values"], corrections)
     basis = arrays.get("basis")
-    model = maker.model_for(basis)
-    return Plan(model, maker.space, basis, path, frame, terms, tree, radius, slack, int(expires))
+    model = pipeline.model_for(basis)
+    return Plan(model, pipeline.space, basis, path, frame, terms, tree, radius, slack, int(expires))

@@ -1,1 +1,1 @@
-"""The tree algorithms: arrays in, arrays out, no Gymnasium."""
+"""The published algorithm alone: grow, merge, sweep back."""

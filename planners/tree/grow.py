@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm import tqdm
 
-from planners.tree.errors import TreeTooLargeError
-from planners.tree.fan import in_runs, without_runs
-from planners.tree.linear import LinearModel
+from planners.core.errors import TreeTooLargeError
+from planners.core.linear import LinearModel
+from planners.core.model import Model, all_pairs, violations
+from planners.core.pod import quick_pod
 from planners.tree.merge import NodeStore
-from planners.tree.model import Model, all_pairs, violations
-from planners.tree.pod import quick_pod
+from planners.tree.siblings import in_runs, without_runs
 from tsa_gym.arrays import Array
 
 _BLOCK = 1 << 18  # coordinates of children held at once
@@ -70,8 +70,8 @@ def grow(
             )
 
     alone = without_runs(np.zeros((1, len(root))))
-    fan = in_runs(controls @ model.G.T, tolerance) if isinstance(model, LinearModel) else alone
-    store = NodeStore(directions, fan, tolerance, reserve)
+    siblings = in_runs(controls @ model.G.T, tolerance) if isinstance(model, LinearModel) else alone
+    store = NodeStore(directions, siblings, tolerance, reserve)
     if shared:
         store.merge(root[None], alone, np.empty(1, np.int32))
     for n in tqdm(steps, desc="tree levels", disable=not progress, delay=1, leave=False):
@@ -81,13 +81,13 @@ def grow(
         reserve(store.nbytes)
         edges = np.empty((len(parents), len(controls)), np.int32)
         for part, bases in _bases(model, parents, controls, n):
-            store.merge(bases, fan, edges.reshape(-1)[part])
+            store.merge(bases, siblings, edges.reshape(-1)[part])
         held += store.nodes[known:].nbytes + 8 * (len(store.nodes) - known)
         reserve(store.nbytes)
         graph.nodes.append(store.nodes[known:].copy())
         graph.edges.append(edges)
         if not shared:
-            store = NodeStore(directions, fan, tolerance, reserve)
+            store = NodeStore(directions, siblings, tolerance, reserve)
     return graph
 
 
@@ -100,7 +100,7 @@ def pair_blocks(states: Array, controls: Array) -> Iterator[tuple[slice, Array, 
 
 
 def _bases(model: Model, parents: Array, controls: Array, n: int) -> Iterator[tuple[slice, Array]]:
-    """Blocks of children; for a linear model, the free steps to which the fan's offsets add."""
+    """Blocks of children; for a linear model, the free steps to which the siblings' offsets add."""
     if isinstance(model, LinearModel):
         yield slice(None), parents @ model.F.T
         return

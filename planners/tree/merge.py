@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from planners.tree.compiled import kernel
-from planners.tree.fan import Fan
+from planners.core.compiled import kernel
+from planners.tree.siblings import Siblings
 from tsa_gym.arrays import Array
 
 CUT = -1  # the edge of a child that is not finite
@@ -23,19 +23,25 @@ _TIE = 1e-9  # squared distances this close, relatively, are equal; the earlier 
 class NodeStore:
     """The nodes kept so far, and their hash.
 
-    It can merge the children of `fan`, and of any fan without runs. `reserve(bytes)` is called with
+    It can merge `siblings`, and any others that have no runs. `reserve(bytes)` is called with
     the store's new size before it grows, and may refuse.
     """
 
     def __init__(
-        self, directions: Array, fan: Fan, tolerance: float, reserve: Callable[[int], None]
+        self,
+        directions: Array,
+        siblings: Siblings,
+        tolerance: float,
+        reserve: Callable[[int], None],
     ) -> None:
         self._directions = np.zeros((3, directions.shape[1]))
         self._directions[: len(directions)] = directions[:3]
         # Turned so that a run extends in the first direction alone, and cells need be long in one.
-        turn = np.linalg.qr((self._directions @ fan.axis)[:, None], mode="complete")[0]
+        turn = np.linalg.qr((self._directions @ siblings.axis)[:, None], mode="complete")[0]
         self._directions = turn.T @ self._directions
-        self._half_run = float(np.abs(fan.along).max() * abs(self._directions[0] @ fan.axis))
+        self._half_run = float(
+            np.abs(siblings.along).max() * abs(self._directions[0] @ siblings.axis)
+        )
         self._tolerance, self._reserve = tolerance, reserve
         self._counts = np.zeros(2, np.int64)  # nodes, slots in use
         self._nodes = np.empty((0, directions.shape[1]))
@@ -47,14 +53,14 @@ class NodeStore:
         """The nodes, in the order in which they were kept."""
         return self._nodes[: self._counts[0]]
 
-    def merge(self, bases: Array, fan: Fan, edges: Array) -> None:
+    def merge(self, bases: Array, siblings: Siblings, edges: Array) -> None:
         """Write into `edges`, flat, the node of each child bases[i] + offset j, i slowest."""
         done = 0
         while done < len(edges):
             if self._counts[0] == len(self._nodes):
                 self._resize(2 * len(self._nodes))
             done = _merge(
-                bases, *fan, edges, done, self._directions, self._tolerance, self._half_run,
+                bases, *siblings, edges, done, self._directions, self._tolerance, self._half_run,
                 self._nodes, self._keys, self._buckets, self._slots, self._counts,
             )  # fmt: skip
 
@@ -163,16 +169,16 @@ def _merge(
 
     Each pass takes the rest of a run, up to the first child that becomes a node.
     """
-    size, fan = bases.shape[1], len(offsets)
-    offset_keys, slope = np.empty((fan, 3)), np.dot(directions[0], axis)
-    for j in range(fan):
+    size, children = bases.shape[1], len(offsets)
+    offset_keys, slope = np.empty((children, 3)), np.dot(directions[0], axis)
+    for j in range(children):
         offset_keys[j, 0], offset_keys[j, 1], offset_keys[j, 2] = _project(directions, offsets, j)
-    i, j, work = child // fan, child % fan, 0
+    i, j, work = child // children, child % children, 0
     base_key = _project(directions, bases, i)
     passed = np.empty(len(buckets), np.uint32)
-    nearest, best = np.empty(fan, np.int64), np.empty(fan)
+    nearest, best = np.empty(children, np.int64), np.empty(children)
     while child < len(edges) and counts[0] < len(nodes) and work < _WORK:
-        if j == fan:
+        if j == children:
             i, j = i + 1, 0
             base_key = _project(directions, bases, i)
         x = base_key[0] + offset_keys[j, 0] - slope * along[j]  # at the middle of the run

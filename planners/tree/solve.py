@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from planners.tree.compiled import planning
+from planners.core.compiled import planning
+from planners.core.linear import reachable_model
+from planners.core.model import Model
 from planners.tree.grow import Graph, grow
-from planners.tree.linear import reachable_model
-from planners.tree.model import Model
 from planners.tree.sweep import optimal_path, sweep_back
 from tsa_gym import checks
 from tsa_gym.actions import control_grid

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from planners.tree.compiled import kernel
-from planners.tree.errors import InfeasibleError
+from planners.core.compiled import kernel
+from planners.core.errors import InfeasibleError
+from planners.core.linear import LinearModel
+from planners.core.model import Model, nan_as_inf, violations
 from planners.tree.grow import Graph, pair_blocks
-from planners.tree.linear import LinearModel
 from planners.tree.merge import CUT
-from planners.tree.model import Model, nan_as_inf, violations
 from tsa_gym.arrays import Array
 
 _EDGES = 1 << 20  # costed at once
@@ -47,7 +47,7 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
     states, nodes, spent = graph.nodes[0], np.zeros(1, int), np.zeros(1)
     history = []
     for level in range(len(graph.edges)):
-        n, fan = graph.start + level, len(graph.controls)
+        n, per_node = graph.start + level, len(graph.controls)
         places = [graph.locate(level, node) for node in nodes]
         edges = np.concatenate([graph.edges[birth][row] for birth, row in places])
         costs = _edge_costs(model, states, graph.controls, n)
@@ -57,7 +57,9 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
         chosen = np.argsort(ranks, kind="stable")[: np.isfinite(ranks).sum()]
         if constrained:
             chosen = chosen[: 16 * _REPLAYED]
-            states = model.next_states(states[chosen // fan], graph.controls[chosen % fan], n)
+            states = model.next_states(
+                states[chosen // per_node], graph.controls[chosen % per_node], n
+            )
             feasible = np.flatnonzero(violations(model, states, n + 1) == 0)[:_REPLAYED]
             if not feasible.size:
                 raise InfeasibleError(n + 1, "Merged nodes hid the boundary: lower tolerance.")
@@ -67,7 +69,7 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
             birth, row = graph.locate(level + 1, edges[chosen[0]])
             states = graph.nodes[birth][row][None]
         nodes, spent = edges[chosen], totals[chosen]
-        history.append((*np.divmod(chosen, fan), states, values[level + 1][nodes]))
+        history.append((*np.divmod(chosen, per_node), states, values[level + 1][nodes]))
     row, path = 0, []
     for parents, picks, level_states, level_values in reversed(history):
         path.append((graph.controls[picks[row]], level_states[row], level_values[row]))

@@ -11,7 +11,7 @@ import gymnasium as gym
 
 import planners
 import tsa_gym
-from planners.bench.cli import main
+from planners.cli.main import main
 from tsa_gym.registration import equation_function
 
 RECORD = Path(__file__).parents[1] / "public-interface.json"

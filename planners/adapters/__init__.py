@@ -1,0 +1,1 @@
+"""Reach the problem inside wrappers and vector environments."""

@@ -1,1 +1,0 @@
-"""The `tsa-gym` commands that compare and list."""

@@ -1,0 +1,1 @@
+"""Other people's optimisers, as references for the benchmarks."""

@@ -1,0 +1,1 @@
+"""The `tsa-gym` command, with a file for each subcommand."""

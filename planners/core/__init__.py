@@ -1,0 +1,1 @@
+"""What every stage is written against: models, paths, controls and frames."""

@@ -1,0 +1,89 @@
+"""True trajectories of a model, and their costs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from planners.core.model import Model, nan_as_inf, violations
+from tsa_gym.arrays import Array
+
+Policy = Callable[[int, Array], Array]  # (level, states) -> controls
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """H steps from step `start`. Level i of a path, or of a tree, is step start + i."""
+
+    start: int
+    states: Array  # (H + 1, d)
+    controls: Array  # (H, m)
+    costs: Array  # (H + 1,): each step's, then the terminal cost, undiscounted
+    violations: Array  # (H,): of the state after each step
+    discount: float  # per step
+
+    @property
+    def steps(self) -> range:
+        """The step indices that the controls belong to."""
+        return range(self.start, self.start + len(self.controls))
+
+    @cached_property
+    def discounts(self) -> Array:
+        """Each level's discount factor."""
+        return self.discount ** np.arange(len(self.costs))
+
+    @cached_property
+    def cost(self) -> float:
+        """The discounted total; infinite if the path blows up."""
+        finite = np.isfinite(self.states[-1]).all()
+        return float(nan_as_inf(self.discounts @ self.costs)) if finite else np.inf
+
+    @property
+    def cost_scale(self) -> float:
+        """A size to measure changes in the cost against."""
+        return float(self.discounts @ np.abs(self.costs)) or 1.0
+
+    @property
+    def merit(self) -> tuple[float, float]:
+        """Lower is better: feasibility first, then cost."""
+        return (float(self.violations.sum()) if self.cost < np.inf else np.inf), self.cost
+
+    def costs_to_go(self) -> Array:
+        """At each level, the cost of the rest of the path, discounted to that level."""
+        values = self.costs.copy()
+        for level in reversed(range(len(self.controls))):
+            values[level] += self.discount * values[level + 1]
+        return values
+
+
+def best(*paths: Path) -> Path:
+    """The path of lowest merit; the first of equals."""
+    return min(paths, key=lambda path: path.merit)
+
+
+def follow(model: Model, state: Array, steps: range, policy: Policy, count: int = 1) -> list[Path]:
+    """`count` paths from one state, stepped together under a batched policy."""
+    states, controls, costs, failures = [np.tile(state, (count, 1))], [], [], []
+    for level, n in enumerate(steps):
+        controls.append(policy(level, states[-1]))
+        after, cost = model.advance(states[-1], controls[-1], n)
+        failures.append(violations(model, after, n + 1))
+        # A path that has blown up is over: its state is held, so that no function is given NaN.
+        if not np.isfinite(after).all():
+            broken = ~np.isfinite(after).all(axis=1)
+            after[broken], cost[broken] = states[-1][broken], np.inf
+        states.append(after)
+        costs.append(cost)
+    costs.append(model.final_cost(states[-1]))
+    y, u, c, v = (np.stack(column, axis=1) for column in (states, controls, costs, failures))
+    return [
+        Path(steps.start, y[i].copy(), u[i].copy(), c[i], v[i], model.step_discount)
+        for i in range(count)
+    ]
+
+
+def replay(model: Model, state: Array, start: int, sequences: Array) -> list[Path]:
+    """The paths of (k, H, m) control sequences."""
+    steps = range(start, start + sequences.shape[1])
+    return follow(model, state, steps, lambda level, _: sequences[:, level], len(sequences))

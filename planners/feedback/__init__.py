@@ -1,0 +1,1 @@
+"""From a tree's values to an action."""

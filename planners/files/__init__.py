@@ -1,0 +1,1 @@
+"""Read users' models and states, and write their solutions."""

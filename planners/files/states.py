@@ -1,0 +1,133 @@
+"""Read an initial state from a file, and fit it to a problem's grid."""
+
+import io
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from planners.files.archives import Archive, read_bytes
+from planners.files.text import Table, read_tables
+from tsa_gym import Grid, Problem, checks
+from tsa_gym.arrays import Array
+from tsa_gym.matrices import dense
+
+STATE_NAMES = ("y0", "x0", "initial_state")
+
+
+def read_initial_state(path: str | os.PathLike[str], problem: Problem) -> Array:
+    """The state in a .npy, .npz, .mat or text file: a row, a column, or x and y columns.
+
+    Raises ValueError, naming the cause, if the file is unreadable, ambiguous or does not fit.
+    """
+    try:
+        states, errors = [], []
+        for table in _read(read_bytes(Path(path))):
+            try:
+                states.append(_fit(table, problem))
+            except ValueError as error:
+                errors.append(error)
+        if not states:
+            raise errors[0] if len(errors) == 1 else _neither_reading(errors)
+        if not np.array_equal(states[0], states[-1]):
+            raise ValueError(
+                "its commas are ambiguous: they may be decimal marks or separate columns. "
+                "Write the numbers with decimal points."
+            )
+    except ValueError as error:
+        raise ValueError(f"Cannot use the initial state in {path}: {error}") from None
+    return states[0]
+
+
+def _neither_reading(errors: list[ValueError]) -> ValueError:
+    return ValueError(f"with commas as separators, {errors[0]} As decimal marks, {errors[1]}")
+
+
+def _read(content: bytes) -> list[Table]:
+    if content.startswith(b"\x93NUMPY"):
+        try:
+            array = np.load(io.BytesIO(content), allow_pickle=False)
+        except Exception as error:  # a damaged header can raise the parser's errors too
+            raise ValueError(f"it is damaged, or not a plain array of numbers ({error}).") from None
+    elif content.startswith((b"PK\x03", b"MATLAB 5", b"MATLAB 7")):
+        archive = Archive(content)
+        only = [name.rpartition(".")[2] for name in archive.unused if len(archive.unused) == 1]
+        array = archive.take(*STATE_NAMES, *only)
+        if array is None:
+            raise ValueError(f"it has no variable named y0 or x0. {archive.listing()}")
+    else:
+        return read_tables(content)
+    values = checks.finite_array("it", dense(array)).squeeze()
+    if values.ndim > 2 or values.size == 0:
+        raise ValueError(f"it has shape {array.shape}. Save one state, as a vector.")
+    return [Table(np.atleast_2d(values), [])]
+
+
+def _fit(table: Table, problem: Problem) -> Array:
+    (values, names), size, grid = table, problem.state_dim, problem.grid
+    named = [j for j, name in enumerate(names) if re.fullmatch(r"x(\W.*)?", name)]
+    if 1 in values.shape:
+        if named and len(values) > 2 and (np.diff(values[:, 0]) > 0).all():
+            raise ValueError(
+                "its one column looks like positions, x. Add a y column, or rename it."
+            )
+        if values.size != size:
+            raise ValueError(
+                f"it has {values.size} values, but the state has {size}. "
+                "Give one for each unknown, or x and y columns to be resampled."
+            )
+        return values.ravel()
+    if grid is not None and values.shape == grid.shape and values.size == size:
+        return values.ravel()
+    fields = 1 if grid is None else len(grid.fields)
+    if len(values) == 1 + fields < values.shape[1] and not names:
+        values = values.T
+    numbered = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all() and named != [0]
+    if numbered and values.shape[1] == 2 + fields:
+        values, named = values[:, 1:], [j - 1 for j in named]
+    elif numbered and values.shape == (size, 2) and not _spans(values[:, 0], grid):
+        return values[:, 1]
+    if values.shape[1] != 1 + fields:
+        raise ValueError(
+            f"it has {len(values)} rows and {values.shape[1]} columns. Give one row or column of "
+            f"{size} values, or the columns x, {', '.join(grid.fields) if grid else 'y'}."
+        )
+    where = named[0] if named else 0
+    return _resample(values[:, where], np.delete(values, where, axis=1), problem)
+
+
+def _spans(x: Array, grid: Grid | None) -> bool:
+    """Whether the points reach both ends of the grid, without running far past (other units)."""
+    if grid is None:
+        return False
+    x, ends = np.sort(x), grid.x[[0, -1]]
+    gaps = np.array([x[0] - ends[0], ends[1] - x[-1]])
+    spacings = np.array([x[1] - x[0], x[-1] - x[-2]])
+    overhang = max(0.1 * np.ptp(ends), 1.01 * np.diff(grid.x).max(initial=grid.weight))
+    return bool((gaps <= 1.01 * spacings).all() and (-gaps <= overhang).all())
+
+
+def _resample(x: Array, columns: Array, problem: Problem) -> Array:
+    grid, size = problem.grid, problem.state_dim
+    if grid is None or len(grid.axes) > 1:
+        if grid is None and len(x) == size and (np.diff(x) > 0).all():
+            return columns.ravel()
+        raise ValueError(
+            "it has x and y columns, but the problem has no one-dimensional grid to resample to. "
+            f"Give one row or column of {size} values, or add the points to a model file as `grid`."
+        )
+    points = np.unique(np.column_stack([x, columns]), axis=0)  # sorted, without repeated rows
+    x, columns = points[:, 0], points[:, 1:]
+    if len(x) < 2 or (np.diff(x) == 0).any():
+        raise ValueError(
+            f"x = {x[np.diff(x, append=np.inf).argmin()]:g} appears more than once. "
+            "The first column must be x, with one row for each position."
+        )
+    if not _spans(x, grid):
+        raise ValueError(
+            f"x runs from {x[0]:g} to {x[-1]:g}, but the grid runs from {grid.x[0]:g} to "
+            f"{grid.x[-1]:g}. Put x first, in the grid's units, and cover the whole grid."
+        )
+    return make_interp_spline(x, columns, k=1)(grid.x).T.ravel()

@@ -1,0 +1,1 @@
+"""Run the stages in order, and keep the plans that they make."""

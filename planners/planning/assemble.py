@@ -1,0 +1,64 @@
+"""Decide what feedback a searched path can carry, and how far from it that holds."""
+
+import numpy as np
+
+from planners.core.budget import Deadline
+from planners.core.frame import ScaledModel
+from planners.core.linear import LinearModel
+from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
+from planners.planning.plan import ON_PATH, Plan
+from planners.polish.penalty import MARGIN
+from planners.polish.polish import Polished
+from tsa_gym.arrays import Array
+
+_LEAST_RADIUS = 1e-4  # like all distances here, of the state's size
+_POD_SLACK = 0.02
+_SWITCH_SHARE = 0.05
+
+
+def assemble(
+    scaled: ScaledModel,
+    basis: Array | None,
+    found: Polished,
+    last_step: float,
+    width: int | None,
+    deadline: Deadline,
+    feedback: str | None,
+) -> Plan:
+    """The plan for a search's result.
+
+    Interpolation is trusted only around a smooth minimum with no constraint. It could carry a state
+    across a boundary, and the value under finite controls is too rough for it. Such plans answer
+    for their own path and little else, and every other state gets a plan of its own.
+    """
+    model, space, path = scaled.model, scaled.space, found.path
+    quadratic = found.quadratic if found.converged else None
+    frame = scaled.around(path) if quadratic is None else quadratic.frame
+    tree, radius = None, ON_PATH if model.constraint is None else MARGIN / 3
+    if model.constraint is None and space.members is not None:
+        # A deviation far smaller than what one switch of the controls does changes no decision.
+        radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
+    elif model.constraint is None and quadratic and feedback and deadline.remaining > 0:
+        tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, EXTENTS[feedback])
+        radius = max(reach, _LEAST_RADIUS)
+    slack = radius if radius <= ON_PATH else radius / 4
+    if isinstance(model, LinearModel):
+        slack = np.inf if model.constraint is None else slack
+    elif basis is not None:
+        radius, slack = max(radius, _POD_SLACK / 2), _POD_SLACK
+    # A window that ends before the problem does is short-sighted towards its end.
+    steps = path.steps
+    expires = steps.stop if steps.stop >= last_step else steps.start + max(len(steps) // 4, 1)
+    terms = None if quadratic is None else quadratic.terms
+    return Plan(model, space, basis, path, frame, terms, tree, radius, slack, expires)
+
+
+def _switch_effect(scaled: ScaledModel, found: Polished, coordinates: Array) -> float:
+    """The least that changing the first control to a neighbouring one moves the state."""
+    path, space = found.path, scaled.space
+    moves = np.diag(space.spacing)
+    others = space.nearest(path.controls[0] + np.vstack([moves, -moves]))
+    after = scaled.model.next_states(np.tile(path.states[0], (len(others), 1)), others, path.start)
+    effects = np.linalg.norm((after - path.states[1]) @ coordinates, axis=1)
+    effects = effects[(effects > ON_PATH) & (effects < np.inf)]
+    return float(effects.min()) if effects.size else 0.0

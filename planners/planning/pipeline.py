@@ -1,0 +1,203 @@
+"""Make a `Plan` for a `Problem`: choose the model to plan in, search it, and add the feedback."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from planners.core.budget import Deadline
+from planners.core.controls import ControlSpace
+from planners.core.errors import InfeasibleError
+from planners.core.frame import SMALL_STATE, ScaledModel
+from planners.core.linear import LinearModel, control_model, reachable_model
+from planners.core.model import Model
+from planners.core.path import Path
+from planners.core.pod import quick_pod, unit_rows
+from planners.planning import reduce
+from planners.planning.assemble import assemble
+from planners.planning.plan import Plan
+from planners.planning.sizes import PlanSize
+from planners.polish.penalty import MARGIN
+from planners.search.search import FAR, Search, default_width
+from planners.tree.solve import TreeSettings
+from tsa_gym.arrays import Array
+from tsa_gym.problem import Problem
+
+_SUBSPACE_ACCURACY = 1e-6
+_REMEMBERED = 8  # directions of past disturbances
+_MODEL_ERROR = 2e-3  # of the cost, above which a POD basis is improved
+_BASES = 3
+
+
+@dataclass(eq=False)
+class Pipeline:
+    """Holds what all of a planner's plans share."""
+
+    problem: Problem
+    space: ControlSpace
+    feedback: str
+    width: int | None
+    time_budget: float | None
+    lookahead: int | None
+    reduce: bool
+    controls: Array | None
+    published: TreeSettings | None  # the first tree is `solve`'s, if this is given
+    memory_limit: float
+    disturbances: Array = field(init=False)
+    nodes: int = field(init=False)
+    _first_infeasible: int | None = field(init=False, default=None)  # in the latest search
+
+    def __post_init__(self) -> None:
+        # A reduced model's rank is not known yet, so it is checked again when it is.
+        reduced = self.problem.is_linear_quadratic or self.reduce
+        self._require_memory(min(self.problem.state_dim, 8) if reduced else None)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what earlier plans have taught."""
+        self.disturbances = np.zeros((0, self.problem.state_dim))
+        self.nodes = 0
+        self._linear: list[LinearModel | None] = []
+
+    def make(self, state: Array, n: int, previous: Plan | None) -> Plan:
+        """A plan from `state` at step n, starting from `previous` where that reaches so far."""
+        problem, deadline = self.problem, Deadline.after(self.time_budget)
+        steps = range(n, min(n + self._depth, problem.n_steps))
+        starts, explore, carried = [], True, None
+        if previous is not None:
+            carried = previous.carry_out(problem, state, steps)
+            starts.append(carried.controls)
+            far = self._learn(previous, state, n) > FAR
+            explore = not self._convex and (n == 0 or far or steps.stop > previous.path.steps.stop)
+        if explore and self.published is not None:
+            starts += self._published_start(self.published, state, steps)
+        plan = self._plan_in_best_model(state, steps, starts, explore, carried, deadline)
+        if n == 0 and plan.path.violations.any():
+            first = 1 + int(np.argmax(plan.path.violations > 0))
+            advice = "Relax the constraint, widen the control bounds, or raise width."
+            raise InfeasibleError(max(first, self._first_infeasible or 0), advice)
+        return plan
+
+    def _plan_in_best_model(
+        self,
+        state: Array,
+        steps: range,
+        starts: list[Array],
+        explore: bool,
+        carried: Path | None,
+        deadline: Deadline,
+    ) -> Plan:
+        problem = self.problem
+        linear = self._linear_model(state, steps) if problem.is_linear_quadratic else None
+        if linear is not None:
+            plan = self._plan(linear, linear.basis, state, steps, starts, explore, deadline)
+            violated = plan.path.violations.sum()
+            # The model's error makes states that lie exactly on the boundary seem to cross it.
+            if (
+                not violated
+                or plan.carry_out(problem, state, steps).violations.sum() > violated / 2
+            ):
+                return plan
+        if not self.reduce:
+            return self._plan(problem, None, state, steps, starts, explore, deadline)
+        if explore or carried is None:
+            snapshots = reduce.coarse_snapshots(problem, self.space, state, steps)
+        else:
+            snapshots = reduce.path_snapshots(problem, self.space, carried)
+        for _ in range(_BASES):
+            basis = reduce.pod_basis(state, np.vstack([snapshots, self._known_disturbances()]))
+            model = reduce.galerkin(problem, basis)
+            plan = self._plan(model, basis, state, steps, starts, explore, deadline)
+            true = plan.carry_out(problem, state, steps)
+            error = abs(true.cost - plan.path.cost) / true.cost_scale
+            if error < _MODEL_ERROR or deadline.remaining < 0:
+                break
+            snapshots = reduce.path_snapshots(problem, self.space, true)
+            starts, explore = [true.controls], False
+        return plan
+
+    def model_for(self, basis: Array | None) -> Model:
+        """The model that a plan with this basis was made in."""
+        if basis is None:
+            return self.problem
+        if self.problem.is_linear_quadratic:
+            return LinearModel(self.problem, basis)
+        return reduce.galerkin(self.problem, basis)
+
+    @property
+    def _depth(self) -> int:
+        return min(self.lookahead or self.problem.n_steps, self.problem.n_steps)
+
+    @property
+    def _convex(self) -> bool:
+        return self.problem.is_linear_quadratic and self.problem.constraint is None
+
+    def _plan(
+        self,
+        model: Model,
+        basis: Array | None,
+        state: Array,
+        steps: range,
+        starts: list[Array],
+        explore: bool,
+        deadline: Deadline,
+    ) -> Plan:
+        self._require_memory(None if basis is None else len(basis))
+        typical = self.problem.initial_state
+        if basis is None:
+            scaled = ScaledModel(
+                model, self.space, typical, False, list(self._known_disturbances())
+            )
+        else:
+            scaled = ScaledModel(model, self.space, basis @ typical, len(typical) > SMALL_STATE)
+            state = basis @ state
+        search = Search(scaled, state, steps, deadline, self.width, self.controls, self._convex)
+        found = search.run(starts, explore)
+        self.nodes += search.nodes
+        self._first_infeasible = search.first_infeasible
+        plan = assemble(
+            scaled, basis, found, self.problem.n_steps, self.width, deadline, self.feedback
+        )
+        self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
+        return plan
+
+    def _require_memory(self, reduced_rank: int | None) -> None:
+        problem, width = self.problem, self.width or default_width(self.space)
+        children = self.space.most_children if self.controls is None else len(self.controls)
+        unknowns, stepped = problem.state_dim, reduced_rank or problem.state_dim
+        rank = reduced_rank or min(unknowns, 32)
+        size = PlanSize(self._depth, width, children, unknowns, stepped, rank, problem.control_dim)
+        size.require_within(self.memory_limit)
+
+    def _linear_model(self, state: Array, steps: range) -> LinearModel | None:
+        problem = self.problem
+        if problem.state_dim <= SMALL_STATE:  # its entries may differ in units, so all are kept
+            return LinearModel(problem, np.eye(problem.state_dim))
+        if problem.constraint is not None:  # it may see any part of the state
+            size = max(np.linalg.norm(state), np.linalg.norm(problem.initial_state))
+            return reachable_model(problem, state, len(steps), MARGIN / 10 * float(size))
+        if not self._linear:
+            self._linear.append(control_model(problem, self._depth, _SUBSPACE_ACCURACY))
+        return self._linear[0]
+
+    def _learn(self, previous: Plan, state: Array, n: int) -> float:
+        """How far the state is from the plan. A direction that its frame lacked is remembered."""
+        deviation, rest = previous.locate(state, n)
+        unexplained = np.linalg.norm(rest) / previous.frame.size if previous.slack < np.inf else 0.0
+        if previous.slack < unexplained < np.inf and not self.problem.is_linear_quadratic:
+            self.disturbances = np.vstack([self.disturbances, unit_rows(rest)])[-_REMEMBERED:]
+        return float(np.hypot(np.linalg.norm(deviation), unexplained))
+
+    def _known_disturbances(self) -> Array:
+        """Once there has been a disturbance, the grid's smooth modes are likely ones too."""
+        grid = self.problem.grid
+        if grid is None or not len(self.disturbances):
+            return self.disturbances
+        return np.vstack([quick_pod(grid.modes, 1e-3, _REMEMBERED), self.disturbances])
+
+    def _published_start(self, settings: TreeSettings, state: Array, steps: range) -> list[Array]:
+        try:
+            tree = settings.solve(state, steps)
+        except InfeasibleError:
+            return []  # the search may yet find a feasible plan, or the least violating one
+        self.nodes += tree.n_nodes
+        return [tree.optimal_controls]

@@ -1,0 +1,153 @@
+"""A plan: a path, the region around it that it answers for, and the feedback there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from planners.core.controls import ControlSpace
+from planners.core.frame import Frame
+from planners.core.linear import LinearModel
+from planners.core.model import Model
+from planners.core.path import Path, follow
+from planners.feedback.minimise import (
+    linear_control,
+    quadratic_minimisers,
+    search_grid,
+    search_smooth,
+)
+from planners.feedback.narrow import NarrowTree
+from planners.polish.quadratic import Quadratic, Terms
+from tsa_gym.arrays import Array
+
+ON_PATH = 2e-6  # of the state's size: what float32 observations and actions can add up to
+# Of an input's span. A larger change would alter which bounds bind later, unseen by the tree.
+MOST_CHANGE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Methods take the problem's full state; `basis` leads from that to the model's.
+
+    A state is covered if its deviation δ is within `radius`, and what the frame leaves out of it is
+    within `slack`, both in units of the state's size. The feedback must also stay within
+    `MOST_CHANGE`. With no tree, the plan just follows its path.
+    """
+
+    model: Model
+    space: ControlSpace
+    basis: Array | None
+    path: Path
+    frame: Frame
+    terms: Terms | None
+    tree: NarrowTree | None
+    radius: float
+    slack: float
+    expires: int  # the first step that it no longer answers for
+
+    @cached_property
+    def quadratic(self) -> Quadratic | None:
+        """The value near the path, where the path is a smooth minimum."""
+        return None if self.terms is None else Quadratic(self.path, self.frame, self.terms)
+
+    @cached_property
+    def nbytes(self) -> int:
+        """Roughly the memory that the plan holds."""
+        arrays = [
+            self.path.states,
+            self.frame.directions,
+            self.frame.coordinates,
+            *(self.terms or ()),
+        ]
+        arrays += [] if self.tree is None else [self.tree.nodes, *self.tree.corrections]
+        return sum(array.nbytes for array in arrays)
+
+    def reduced(self, states: Array) -> Array:
+        """Full states in the model's coordinates."""
+        return states if self.basis is None else states @ self.basis.T
+
+    def locate(self, state: Array, n: int) -> tuple[Array, Array]:
+        """The state's deviation δ from the path at step n, and the rest of the difference."""
+        planned = self.path.states[n - self.path.start]
+        deviation = (self.reduced(state) - planned) @ self.frame.coordinates
+        explained = planned + deviation @ self.frame.directions
+        return deviation, state - (explained if self.basis is None else explained @ self.basis)
+
+    def distance(self, state: Array, n: int) -> float:
+        """At most 1 if the plan covers this state. An episode's start has to be its own."""
+        if not self.path.start <= n < self.expires:
+            return np.inf
+        deviation, rest = self.locate(state, n)
+        radius, slack = self.radius, self.slack
+        if n == 0:
+            radius, slack = min(radius, ON_PATH), slack if slack == np.inf else min(slack, ON_PATH)
+        inside = np.linalg.norm(deviation) / radius
+        distance = max(inside, np.linalg.norm(rest) / self._size / slack if slack < np.inf else 0)
+        if distance <= 1 and self.tree is not None and self.quadratic is not None:
+            level = n - self.path.start
+            control = quadratic_minimisers(self.quadratic, self.space, level, deviation[None])[0]
+            change = np.abs((control - self.path.controls[level]) / self.frame.span).max()
+            distance = max(distance, change / MOST_CHANGE)
+        return float(distance) if distance < np.inf else np.inf
+
+    def control(self, state: Array, n: int, feedback: str) -> Array:
+        """The control for a covered state."""
+        level, quadratic, tree = n - self.path.start, self.quadratic, self.tree
+        if quadratic is None:
+            return self.path.controls[level]
+        reduced = self.reduced(state)[None]
+        deviation = quadratic.deviations(level, reduced)
+        if tree is None or np.linalg.norm(deviation) <= ON_PATH:
+            return self.space.nearest(quadratic.steer(level, reduced)[0])
+        if feedback == "rbf" and self.compiled is not None:
+            change = linear_control(deviation[0], level, False, *self.compiled)
+            return self.space.nearest(self.path.controls[level] + self.frame.span * change)
+
+        def objective(controls: Array) -> Array:
+            after, costs = self.model.advance(
+                np.repeat(reduced, len(controls), axis=0), controls, n
+            )
+            return costs + self.path.discount * getattr(tree, feedback)(quadratic, level + 1, after)
+
+        start = quadratic_minimisers(quadratic, self.space, level, deviation)[0]
+        if feedback == "nearest":
+            return search_grid(objective, start, self.frame.span, self.space)
+        hessian = quadratic.terms.control_hessian[level]
+        return search_smooth(objective, start, hessian, self.frame.span, self.space)
+
+    def value(self, state: Array, n: int, feedback: str) -> float:
+        """The model's cost from a covered state on, discounted to step n."""
+        level, reduced = n - self.path.start, self.reduced(state)[None]
+        value = self.path.costs_to_go()[level]
+        if self.quadratic is None or self.tree is None:
+            return float(value)
+        return float(value + getattr(self.tree, feedback)(self.quadratic, level, reduced)[0])
+
+    def carry_out(self, model: Model, state: Array, steps: range) -> Path:
+        """What the plan's gains do on the full model, from any state, and past the plan's end."""
+
+        def policy(level: int, states: Array) -> Array:
+            level += steps.start - self.path.start
+            if self.quadratic is None or level >= len(self.path.controls):
+                return self.path.controls[None, min(level, len(self.path.controls) - 1)]
+            steered = self.quadratic.steer(level, self.reduced(states))
+            return self.space.nearest(np.nan_to_num(steered))
+
+        return follow(model, state, steps, policy)[0]
+
+    @cached_property
+    def compiled(self) -> tuple | None:
+        """`linear_control`'s arguments from `discount` on, if it can serve this plan."""
+        if not isinstance(self.model, LinearModel) or self.tree is None or self.terms is None:
+            return None
+        frame, terms, model = self.frame, self.terms, self.model
+        step = frame.coordinates.T @ np.hstack([model.F @ frame.directions.T, model.G * frame.span])
+        bounds = (
+            np.array([self.space.low, self.space.high]) - self.path.controls[:, None]
+        ) / frame.span
+        control_terms = terms.control_gradient, terms.control_hessian, terms.coupling
+        return self.path.discount, step, bounds, *control_terms, *self.tree.corrections
+
+    @cached_property
+    def _size(self) -> float:
+        return self.frame.size

@@ -1,0 +1,165 @@
+"""The value function near a path, to second order, from one backward sweep over its derivatives."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.core.compiled import kernel
+from planners.core.controls import ControlSpace
+from planners.core.frame import Frame
+from planners.core.path import Path
+from planners.polish.boxqp import box_qp, solve_free
+from planners.polish.expansion import Slopes
+from tsa_gym.arrays import Array
+
+_WORK = 1e9  # multiplications before the kernel lets Ctrl-C in
+
+
+class Terms(NamedTuple):
+    """V_i(δ) ≈ V_i(0) + gradient·δ + δᵀ·hessian·δ/2, and the control problem at each level."""
+
+    gradient: Array  # (H + 1, r)
+    hessian: Array  # (H + 1, r, r)
+    control_gradient: Array  # (H, m): of cost + discount·V_{i+1}, by ν
+    control_hessian: Array  # (H, m, m)
+    coupling: Array  # (H, m, r): the same, by ν and δ
+    shift: Array  # (H, m): the best ν at δ = 0
+    gain: Array  # (H, m, r): how the best ν changes with δ
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The terms, with the path and the frame that they refer to."""
+
+    path: Path
+    frame: Frame
+    terms: Terms
+
+    def deviations(self, level: int, states: Array) -> Array:
+        """δ of each state."""
+        return (states - self.path.states[level]) @ self.frame.coordinates
+
+    def excess(self, level: int, states: Array) -> Array:
+        """The estimated value of each state, less that of the path's."""
+        deviations = self.deviations(level, states)
+        slopes = self.terms.gradient[level] + deviations @ self.terms.hessian[level] / 2
+        return np.einsum("ij,ij->i", slopes, deviations)
+
+    def steer(self, level: int, states: Array) -> Array:
+        """The controls that the gains give, not yet clipped."""
+        change = self.deviations(level, states) @ self.terms.gain[level].T
+        return self.path.controls[level] + self.frame.span * change
+
+    def costates(self) -> Array:
+        """discount·∇V_{i+1} for each step, in the model's coordinates."""
+        return self.path.discount * self.terms.gradient[1:] @ self.frame.coordinates.T
+
+
+@dataclass(frozen=True, eq=False)
+class LocalProblem:
+    """A path's derivatives: a linear-quadratic problem in the deviations from it."""
+
+    path: Path
+    frame: Frame
+    slopes: Slopes
+    hessians: Array
+    final_hessian: Array
+    damping: float = 0.0  # added to each level's control Hessian
+
+    def room(self, space: ControlSpace) -> tuple[Array, Array]:
+        """The least and the most ν that the bounds allow at each level."""
+        controls, span = self.path.controls, self.frame.span
+        return (space.low - controls) / span, (space.high - controls) / span
+
+    def arrays(self) -> list[Array]:
+        """The step's Jacobians and the cost's gradients and Hessians, laid out for kernels."""
+        return [
+            np.ascontiguousarray(a) for a in (self.slopes.step, self.slopes.cost, self.hessians)
+        ]
+
+    def sweep(
+        self, low: Array, high: Array, push: Array | float = 0.0, stiffness: Array | float = 0.0
+    ) -> Quadratic | None:
+        """The value with each ν in [low, high], and push·ν + stiffness·ν²/2 added to its cost.
+
+        None if the problem is not convex in the controls that are free.
+        """
+        (depth, inputs), rank = low.shape, len(self.final_hessian)
+        terms = Terms(
+            np.empty((depth + 1, rank)),
+            np.empty((depth + 1, rank, rank)),
+            np.empty((depth, inputs)),
+            np.empty((depth, inputs, inputs)),
+            np.empty((depth, inputs, rank)),
+            np.empty((depth, inputs)),
+            np.empty((depth, inputs, rank)),
+        )
+        terms.gradient[-1], terms.hessian[-1] = self.slopes.final, self.final_hessian
+        extra = [np.zeros_like(low) + term for term in (push, stiffness + self.damping)]
+        given = [*self.arrays(), low, high, *extra, self.path.discount]
+        together = max(1, int(_WORK / (rank + inputs) ** 3))
+        for stop in range(depth, 0, -together):
+            first = max(stop - together, 0)
+            if not _sweep(first, stop, *given, *terms):
+                return None
+        finite = np.isfinite(terms.hessian[0]).all() and np.isfinite(terms.gradient[0]).all()
+        return Quadratic(self.path, self.frame, terms) if finite else None
+
+
+@kernel
+def _sweep(
+    first: int,
+    stop: int,
+    steps: Array,
+    cost_gradients: Array,
+    cost_hessians: Array,
+    low: Array,
+    high: Array,
+    push: Array,
+    stiffness: Array,
+    discount: float,
+    gradient: Array,
+    hessian: Array,
+    control_gradient: Array,
+    control_hessian: Array,
+    coupling: Array,
+    shift: Array,
+    gain: Array,
+) -> bool:
+    inputs, rank = gain.shape[1], gain.shape[2]
+    free, factor, column = np.empty(inputs, np.bool_), np.empty((inputs, inputs)), np.empty(inputs)
+    for n in range(stop - 1, first - 1, -1):
+        step, own = steps[min(n, len(steps) - 1)], cost_hessians[min(n, len(cost_hessians) - 1)]
+        q, Q = np.dot(gradient[n + 1], step), np.dot(step.T, np.dot(hessian[n + 1], step))
+        for i in range(rank + inputs):
+            q[i] = cost_gradients[n, i] + discount * q[i]
+            for j in range(rank + inputs):
+                Q[i, j] = own[i, j] + discount * Q[i, j]
+        for a in range(inputs):
+            control_gradient[n, a] = q[rank + a] + push[n, a]
+            for b in range(inputs):
+                control_hessian[n, a, b] = Q[rank + a, rank + b] + (
+                    stiffness[n, a] if a == b else 0.0
+                )
+            for j in range(rank):
+                coupling[n, a, j] = Q[rank + a, j]
+        if not box_qp(
+            control_hessian[n], control_gradient[n], low[n], high[n], shift[n], free, factor
+        ):
+            return False
+        for j in range(rank):
+            for a in range(inputs):
+                column[a] = -coupling[n, a, j]
+            solve_free(factor, free, column)
+            for a in range(inputs):
+                gain[n, a, j] = column[a]
+        for i in range(rank):
+            gradient[n, i] = q[i]
+            for j in range(rank):
+                hessian[n, i, j] = (Q[i, j] + Q[j, i]) / 2
+            for a in range(inputs):
+                gradient[n, i] += coupling[n, a, i] * shift[n, a]
+                for j in range(rank):
+                    hessian[n, i, j] += coupling[n, a, i] * gain[n, a, j]
+    return True

@@ -1,0 +1,1 @@
+"""The bounded tree, which finds the basin of the best path."""

@@ -1,0 +1,50 @@
+"""Estimates of the cost to go, by which a tree over a finite set of controls ranks its nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from planners.core.frame import ScaledModel
+from planners.core.path import Path
+from planners.polish.expansion import Expansion
+from planners.polish.polish import Polished
+from planners.polish.quadratic import LocalProblem, Quadratic
+
+# What changing a control by its span is charged, in mean costs per step. Uncharged, the guide
+# counts on corrections that neither the bounds nor a finite set allow.
+_STIFFNESSES = (0.3, 10.0)
+
+
+def relaxed_guides(scaled: ScaledModel, relaxed: Polished, increment: float) -> list[Quadratic]:
+    """The value near the relaxed optimum, with later corrections cheap, and with them dear."""
+    if relaxed.quadratic is None:
+        return []
+    if scaled.model.constraint is not None:
+        return [_convex(relaxed.quadratic)]  # only this one knows the constraint's multipliers
+    path, frame, space = relaxed.quadratic.path, relaxed.quadratic.frame, scaled.space
+    expansion = Expansion(scaled.model, space, frame, increment)
+    cost, step, final = expansion.curvatures(path, relaxed.quadratic.costates())
+    local = LocalProblem(
+        path, frame, expansion.slopes(path), cost if step is None else cost + step, final
+    )
+    unit = path.cost_scale / len(path.controls)
+    guides = [local.sweep(*local.room(space), 0.0, unit * share) for share in _STIFFNESSES]
+    return [_convex(guide) for guide in guides if guide is not None]
+
+
+def tail_guide(scaled: ScaledModel, path: Path, increment: float) -> Quadratic | None:
+    """What it would cost to apply the rest of the path's own controls from a nearby state."""
+    expansion = Expansion(scaled.model, scaled.space, scaled.around(path), increment)
+    cost, _, final = expansion.curvatures(path, None)
+    still = np.zeros_like(path.controls)
+    guide = LocalProblem(path, expansion.frame, expansion.slopes(path), cost, final).sweep(
+        still, still
+    )
+    return None if guide is None else _convex(guide)
+
+
+def _convex(guide: Quadratic) -> Quadratic:
+    """With downward curvature turned upward, so that straying far never looks like a gain."""
+    bends, axes = np.linalg.eigh(guide.terms.hessian)
+    hessian = (axes * np.abs(bends)[:, None]) @ axes.transpose(0, 2, 1)
+    return replace(guide, terms=guide.terms._replace(hessian=hessian))

@@ -1,0 +1,310 @@
+import copy
+import functools
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+from stable_baselines3.common import vec_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+import tsa_gym
+from planners.adapters.wrappers import outer_actions, unwrap
+from planners.base import ModelPlanner
+from planners.baselines.zero import ZeroPlanner
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:planners")
+
+HEAT = "tsa_gym:tsa_gym/Heat-v0"
+
+
+class Proportional(ModelPlanner):
+    def _control(self, state, n, row):
+        return np.array([-2 * state.max() - 0.01 * n])
+
+
+def heat(**keywords):
+    return gym.make(HEAT, **keywords)
+
+
+def rescaled(env, low=2.0, high=7.0, module=wrappers):
+    return module.RescaleAction(env, np.float32(low), np.float32(high))
+
+
+@functools.cache
+def plain_return():
+    problem = heat().unwrapped.problem
+    state, cost = problem.initial_state[None], 0.0
+    for n in range(problem.n_steps):
+        state, paid = problem.advance(state, np.array([[-2 * state.max() - 0.01 * n]]), n)
+        cost += paid[0]
+    return -(cost + problem.final_cost(state)[0])
+
+
+def assert_plays_as_if_unwrapped(env):
+    planner, total = Proportional(env), 0.0
+    obs, _ = env.reset(seed=0)
+    for _ in range(20):
+        action = planner.act(obs)
+        assert env.action_space.contains(action)
+        obs, reward, *_ = env.step(action)
+        total += reward
+    np.testing.assert_allclose(total, plain_return(), rtol=1e-5)
+
+
+class Counting(gym.Wrapper):
+    def __init__(self, env, log=None):
+        super().__init__(env)
+        self.rewards, self.log, self.lock = [], log, threading.Lock()
+
+    def step(self, action):
+        result = self.env.step(action)
+        with self.lock:
+            self.rewards.append(result[1])
+            if self.log:
+                print(self.unwrapped.step_index, file=self.log)
+        return result
+
+
+class Negated(gym.ActionWrapper):
+    def action(self, action):
+        return -action
+
+
+class Doubled(gym.ObservationWrapper):
+    def observation(self, observation):
+        return 2 * observation
+
+
+class Weakened(gym.Wrapper):
+    def step(self, action):
+        action *= 0.9
+        return self.env.step(action)
+
+
+class Offset(gym.Wrapper):
+    def step(self, action):
+        obs, *rest = self.env.step(action)
+        obs[:-1] += 0.01
+        return obs, *rest
+
+
+class BlindStart(gym.Wrapper):
+    def reset(self, **keywords):
+        obs, info = self.env.reset(**keywords)
+        return 0 * obs, info
+
+
+class Skipping(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+class BentRescale(wrappers.RescaleAction):
+    def action(self, action):
+        return super().action(action) ** 3
+
+
+HARMLESS = {
+    "none": lambda env: env,
+    "statistics": lambda env: Monitor(wrappers.RecordEpisodeStatistics(env)),
+    "limit": lambda env: wrappers.Autoreset(wrappers.TimeLimit(env, 50)),
+    "reward": lambda env: wrappers.ClipReward(env, -1.0, 1.0),
+    "format": lambda env: wrappers.DtypeObservation(wrappers.FlattenObservation(env), np.float64),
+    "own": Counting,
+    "rescale": rescaled,
+    "clip": wrappers.ClipAction,
+    "nested": lambda env: wrappers.ClipAction(rescaled(Counting(rescaled(env)), -9, -8)),
+    "rescaled clip": lambda env: rescaled(wrappers.ClipAction(rescaled(env)), -np.inf, np.inf),
+}
+ON_OBSERVATIONS = [
+    wrappers.NormalizeObservation,
+    lambda env: wrappers.TimeAwareObservation(wrappers.TimeLimit(env, 50)),
+    lambda env: wrappers.FrameStackObservation(env, 2),
+    lambda env: wrappers.DelayObservation(env, 1),
+    lambda env: wrappers.TransformObservation(env, np.tanh, None),
+    lambda env: wrappers.ReshapeObservation(env, (10, 10)),
+    Doubled,
+    Offset,
+    BlindStart,
+]
+ON_ACTIONS = [
+    lambda env: wrappers.TransformAction(env, np.tanh, None),
+    lambda env: wrappers.StickyAction(env, 0.001),
+    lambda env: wrappers.MaxAndSkipObservation(env, 2),
+    lambda env: BentRescale(env, np.float32(0), np.float32(1)),
+    Negated,
+    Weakened,
+    Skipping,
+]
+
+
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # DtypeObservation's bounds
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize("name", HARMLESS)
+def test_harmless_wrappers_leave_the_cost_unchanged(name, normalize):
+    assert_plays_as_if_unwrapped(HARMLESS[name](heat(normalize_actions=normalize)))
+
+
+@pytest.mark.filterwarnings("ignore:.*(overflow|precision lowered)")
+@pytest.mark.parametrize("wrap", ON_OBSERVATIONS + ON_ACTIONS)
+def test_a_wrapper_that_changes_meaning_is_named_under_other_wrappers(wrap):
+    env = wrap(heat())
+    what = "actions" if wrap in ON_ACTIONS else "observations"
+    with pytest.raises(ValueError, match=f"{type(env).__name__} changes the {what}.*without"):
+        ZeroPlanner(wrappers.RecordEpisodeStatistics(env))
+
+
+def test_trying_a_wrapper_out_leaves_the_users_objects_alone(tmp_path):
+    with open(tmp_path / "log", "w") as log:
+        env = Counting(Monitor(heat(process_noise=0.1), str(tmp_path / "run")), log)
+        env.reset(seed=3)
+        env.step([0.5])
+        twin = copy.deepcopy(env.unwrapped)
+        assert unwrap(env)[0] is env.unwrapped
+        assert len(env.rewards) == 1
+        np.testing.assert_array_equal(env.step([0.5])[0], twin.step([0.5])[0])
+    assert (tmp_path / "log").read_text() == "1\n2\n"
+    assert len((tmp_path / "run.monitor.csv").read_text().splitlines()) == 2
+    env.close()
+
+
+def test_a_wrapper_that_cannot_be_tried_out_gets_a_warning():
+    class NeedsMonitor(gym.Wrapper):
+        def step(self, action):
+            self.env.get_total_steps()
+            return self.env.step(action)
+
+    with pytest.warns(UserWarning, match="NeedsMonitor could not be tried"):
+        unwrap(NeedsMonitor(Monitor(heat())))
+
+
+def test_discrete_actions_pass_through_a_users_wrapper():
+    env = Counting(heat(action_levels=3))
+    assert env.step(ZeroPlanner(env).act(env.reset()[0]))[4]["control"] == 0
+
+
+class VectorCounting(gym.vector.VectorWrapper):
+    steps = 0
+
+    def step(self, actions):
+        self.steps += 1
+        return self.env.step(actions)
+
+
+class VectorHalved(gym.vector.VectorWrapper):
+    def step(self, actions):
+        return self.env.step(actions / 2)
+
+
+@pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
+def test_vector_environments_with_wrappers_inside_and_out(mode):
+    inside = [] if mode == "vector_entry_point" else [HARMLESS["nested"], Monitor]
+    envs = gym.make_vec(HEAT, 2, mode, wrappers=inside)
+    outside = envs if inside else rescaled(envs, module=wrappers.vector)
+    outside = VectorCounting(wrappers.vector.ClipAction(outside))
+    assert_plays_as_if_unwrapped(
+        wrappers.vector.RecordEpisodeStatistics(outside, stats_key="outer")
+    )
+    assert outside.steps == 20
+    for refused in (
+        wrappers.vector.NormalizeObservation(envs),
+        wrappers.vector.TransformAction(envs, np.tanh),
+        VectorHalved(envs),
+    ):
+        with pytest.raises(ValueError, match=f"{type(refused).__name__} changes"):
+            unwrap(refused)
+    envs.close()
+
+
+def test_rescalings_inside_and_outside_a_vector_environment_compose():
+    envs = gym.make_vec(HEAT, 2, "sync", wrappers=[rescaled])
+    assert_plays_as_if_unwrapped(rescaled(envs, -30, 10, wrappers.vector))
+
+
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+@pytest.mark.parametrize(
+    ("makers", "message"),
+    [
+        ([heat, lambda: Weakened(heat())], "Weakened changes the actions"),
+        ([heat, lambda: heat(diffusivity=0.16)], "0 and 1 differ"),
+        ([heat, lambda: heat(control_bounds=(-2, 0))], "0 and 1 differ"),
+        ([lambda: gym.make("Pendulum-v1")] * 2, r"TSAPlanner.for_simulator\(env\)"),
+    ],
+)
+def test_a_refused_vector_environment_keeps_working(kind, makers, message):
+    envs = kind(makers)
+    with pytest.raises(ValueError, match=message):
+        unwrap(envs)
+    envs.reset(seed=0)
+    assert (envs.step(envs.action_space.sample())[1] < 0).all()
+    envs.close()
+
+
+class VecPassing(vec_env.VecEnvWrapper):
+    def reset(self):
+        return self.venv.reset()
+
+    def step_wait(self):
+        return self.venv.step_wait()
+
+
+class VecHalved(VecPassing):
+    def step_async(self, actions):
+        self.venv.step_async(actions / 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*(already wrapped|render_mode)")
+@pytest.mark.parametrize("in_workers", [False, True])
+def test_stable_baselines3_vector_environments(in_workers, tmp_path):
+    envs = make_vec_env(
+        HEAT,
+        2,
+        monitor_dir=str(tmp_path),
+        wrapper_class=lambda env: Counting(rescaled(env)),
+        vec_env_cls=vec_env.SubprocVecEnv if in_workers else vec_env.DummyVecEnv,
+        vec_env_kwargs={"start_method": "fork"} if in_workers else {},
+    )
+    outer = vec_env.VecNormalize(VecPassing(vec_env.VecMonitor(envs)), norm_obs=False)
+    mean, _ = evaluate_policy(Proportional(outer), outer, n_eval_episodes=4)
+    assert mean == pytest.approx(plain_return(), rel=1e-4)
+    for refused, message in [
+        (vec_env.VecNormalize(envs), "VecNormalize changes the observations.*norm_obs=False"),
+        (vec_env.VecFrameStack(envs, 2), "VecFrameStack changes the observations"),
+        (VecHalved(envs), "VecHalved changes the actions"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            unwrap(refused)
+    envs.close()
+
+
+def test_what_has_no_problem_is_pointed_elsewhere():
+    for env in (gym.make("Pendulum-v1"), gym.make_vec("CartPole-v1", 2)):
+        with pytest.raises(ValueError, match=r"TSAPlanner.for_simulator\(env\)"):
+            ZeroPlanner(env)
+    with pytest.raises(TypeError, match=r"ControlEnv\(problem\)"):
+        ZeroPlanner(heat().unwrapped.problem)
+    assert isinstance(unwrap(gym.make_vec(HEAT, 2))[0], tsa_gym.ControlEnv)
+
+
+def test_a_foreign_environment_gets_the_torque_that_was_meant():
+    env = wrappers.NormalizeObservation(rescaled(gym.make("Pendulum-v1")))
+    env = Offset(wrappers.FrameStackObservation(wrappers.ClipAction(rescaled(env, -1, 0)), 3))
+    actions = outer_actions(env)
+    env.reset(seed=0)
+    torques = np.array([[-2.0], [0.3], [2.0]], dtype=np.float32)
+    for torque, action in zip(torques, actions(torques), strict=True):
+        env.step(action)
+        assert env.unwrapped.last_u == pytest.approx(torque[0], abs=1e-5)
+    assert actions.space == env.action_space
+
+
+@pytest.mark.parametrize("wrap", ON_ACTIONS)
+def test_a_foreign_environments_action_wrappers_are_refused(wrap):
+    env = wrap(gym.make("Pendulum-v1"))
+    with pytest.raises(ValueError, match=f"{type(env).__name__} changes the actions"):
+        outer_actions(env)
