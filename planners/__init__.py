@@ -8,7 +8,7 @@ from planners.baselines.optimum import exact_optimum
 from planners.baselines.sb3 import SB3Planner
 from planners.baselines.zero import ZeroPlanner
 from planners.bench.comparison import Comparison, compare
-from planners.core.errors import ConstraintWarning, InfeasibleError, TreeTooLargeError
+from planners.core.errors import ConstraintWarning, InfeasibleError, PlanWarning, TreeTooLargeError
 from planners.episode import Episode, rollout
 from planners.tree.plots import plot_tree
 from planners.tree.solve import Tree, solve
@@ -22,6 +22,7 @@ __all__ = [
     "LQRPlanner",
     "MPCPlanner",
     "MPPIPlanner",
+    "PlanWarning",
     "Planner",
     "SB3Planner",
     "TSAPlanner",

@@ -21,3 +21,7 @@ class InfeasibleError(ValueError):
 
 class ConstraintWarning(UserWarning):
     """From the observed state the constraint cannot be met, so the action violates it least."""
+
+
+class PlanWarning(UserWarning):
+    """A plan may be far from the best, or may not do what it promises. The message says why."""

@@ -15,6 +15,8 @@ from planners.search.cells import Selector
 from tsa_gym.arrays import Array
 
 Guide = Callable[[int, Array], Array]  # (level, states) -> their estimated cost to go; inf cuts
+# (states, ranks, violations, width) -> the rows to keep, best first
+Selection = Callable[[Array, Array, Array, int], Array]
 
 _BLOCK = 1 << 18  # coordinates stepped at once
 
@@ -61,6 +63,7 @@ def grow_beam(
     *,
     guide: Guide | None = None,
     elite: float = 0.5,
+    select: Selection | None = None,
     hold: int = 1,
     along: Array | None = None,
     keep_states: bool = False,
@@ -69,14 +72,14 @@ def grow_beam(
     """Grow a tree with at most `width` nodes per level.
 
     Children rank by cost so far plus the guide's estimate, or else plus the terminal cost; see
-    `Selector` for which are kept. Infeasible children are cut while a feasible one is left.
+    `Selector` for which are kept by default. Infeasible children are cut while one is feasible.
 
     An edge spans `hold` steps, over which its control stays the same, or changes as the (H, m)
     controls `along` do. Where one step moves a state much less than a cell, that is what lets a
     costly branch get anywhere before a cheap neighbour replaces it.
     """
     model, space, beam = scaled.model, scaled.space, Beam()
-    select = Selector(root, elite, scaled.mixed_units)
+    select = select or Selector(root, elite, scaled.mixed_units)
     nodes, last, allowed = _Nodes(root[None], np.zeros(1), np.zeros(1)), space.rest[None], width
     for level in range(0, len(steps), hold):
         started, stop = time.perf_counter(), min(level + hold, len(steps))
