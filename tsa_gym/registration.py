@@ -22,12 +22,23 @@ EQUATIONS = {
     "tsa_gym/ReactionDiffusion-v0": "reaction_diffusion",
     "tsa_gym/AllenCahn2D-v0": "allen_cahn_2d",
     "tsa_gym/VanDerPol-v0": "van_der_pol",
+    "tsa_gym/HotRod-v0": "hot_rod",
 }
 
 
 def equation_function(equation: str) -> Callable[..., Problem]:
     """The function that builds an equation's problem."""
     return load_env_creator(f"tsa_gym.pdes.{equation}:{equation}")  # type: ignore[return-value]
+
+
+def environment_defaults(equation: str, problem: Problem) -> dict[str, Any]:
+    """The `ControlEnv` keywords, such as noise or sensors, that belong to an equation's task.
+
+    They come from a function of this name in the equation's file, if it has one.
+    """
+    module = inspect.getmodule(equation_function(equation))
+    defaults = getattr(module, "environment_defaults", None)
+    return {} if defaults is None else defaults(problem)
 
 
 def keywords(function: Callable) -> dict[str, Any]:
@@ -37,7 +48,7 @@ def keywords(function: Callable) -> dict[str, Any]:
 
 
 def build_problem(equation: str, settings: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
-    """The equation's problem, and the settings that are left for the environment."""
+    """The equation's problem, and the environment's keywords: `settings` over its defaults."""
     build = equation_function(equation)
     own, common = keywords(build), keywords(ControlEnv)
     if unknown := sorted(set(settings) - set(own) - set(common)):
@@ -46,7 +57,8 @@ def build_problem(equation: str, settings: dict[str, Any]) -> tuple[Problem, dic
             f"It takes: {', '.join([*own, *common])}."
         )
     problem = build(**{name: value for name, value in settings.items() if name in own})
-    return problem, {name: value for name, value in settings.items() if name not in own}
+    rest = {name: value for name, value in settings.items() if name not in own}
+    return problem, environment_defaults(equation, problem) | rest
 
 
 def make_env(equation: str, **settings: Any) -> ControlEnv:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 from scipy.sparse.linalg import splu
+from simulation import held, simulate
 
 from tsa_gym import matrices
 from tsa_gym.registration import EQUATIONS, equation_function, keywords
@@ -17,6 +18,7 @@ SEMILINEAR = ["semi_implicit", "crank_nicolson", *EXPLICIT]
 SCHEMES = dict.fromkeys(EQUATIONS.values(), SEMILINEAR)
 SCHEMES |= dict.fromkeys(["heat", "wave", "reaction_diffusion"], LINEAR)
 SCHEMES["advection"] = ["implicit_euler", "crank_nicolson", *EXPLICIT]
+SCHEMES["hot_rod"] = ["implicit_euler", "crank_nicolson", "euler"]
 EVERY_SCHEME = [(name, scheme) for name, schemes in SCHEMES.items() for scheme in schemes]
 
 
@@ -27,22 +29,6 @@ def make(name, **settings):
 def coarse(name, **settings):
     """On a grid that the explicit schemes can manage."""
     return make(name, **settings, **({} if name == "van_der_pol" else {"grid_points": 12}))
-
-
-def simulate(problem, controls, start=None):
-    """The paths (k, N + 1, d) and the costs of (k, N, m) controls."""
-    path = [np.tile(problem.initial_state if start is None else start, (len(controls), 1))]
-    costs = 0.0
-    for n in range(problem.n_steps):
-        after, paid = problem.advance(path[-1], controls[:, n], n)
-        path.append(after)
-        costs += problem.step_discount**n * paid
-    costs += problem.step_discount**problem.n_steps * problem.final_cost(path[-1])
-    return np.stack(path, axis=1), costs
-
-
-def held(problem, control):
-    return np.broadcast_to(control, (1, problem.n_steps, problem.control_dim)).astype(float)
 
 
 def bumps(x, m):
@@ -82,6 +68,8 @@ def slope(name, y, u):
             forcing = sum(u @ bumps(np.arange(12) / 12 + turn, 4) for turn in (-1, 0, 1))
             free = -curvature - second(curvature, dx, "wrap") - transport(y, dx, "wrap")
             return free + forcing - forcing.mean()
+        case "hot_rod":
+            return 0.1 * second(y, 1 / 12, "edge") - y + u @ bumps((np.arange(12) + 0.5) / 12, 2)
         case "wave":
             return np.r_[y[12:], second(y[:12], dx) + u @ bumps(x, 2)]
         case "reaction_diffusion":

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Matrix
-from tsa_gym.limits import MAX_INPUTS
+from tsa_gym.grid import Grid
+from tsa_gym.limits import MAX_INPUTS, MAX_UNKNOWNS
 
 
 def laplacian(points: int, dx: float, *, periodic: bool = False) -> Matrix:
@@ -17,6 +18,19 @@ def laplacian(points: int, dx: float, *, periodic: bool = False) -> Matrix:
         ends = [0, points - 1]
         stencil = stencil + sparse.coo_array(([1.0, 1.0], (ends, ends[::-1])), stencil.shape)
     return sparse.csr_array(stencil / dx**2)
+
+
+def insulated_interval(cells: int) -> tuple[Grid, Matrix]:
+    """The centres of equal cells of [0, 1], and second differences with no flux through the ends.
+
+    The grid's modes are cos(kπx)/(k + 1), for k = 0 … 4.
+    """
+    cells = checks.count("grid_points", cells, most=MAX_UNKNOWNS)
+    x, k = (np.arange(cells) + 0.5) / cells, np.arange(5)[:, None]
+    ends = [0, cells - 1]
+    mirrored = sparse.coo_array(([1.0, 1.0], (ends, ends)), (cells, cells)) * cells**2
+    grid = Grid((x,), 1 / cells, np.cos(k * np.pi * x) / (k + 1))
+    return grid, sparse.csr_array(laplacian(cells, 1 / cells) + mirrored)
 
 
 def convection(dx: float, *, periodic: bool = False) -> dict[str, Any]:
