@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.adapters.wrappers import unwrap
+from planners.adapters.wrappers import unwrap, watch
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 
@@ -38,6 +38,8 @@ class ModelPlanner(Planner):
         base, self._outer_actions = unwrap(env)
         self.problem = base.problem
         self.action_map = base.action_map
+        self._watch = watch(env, base, self._outer_actions)
+        self._direct = not self._outer_actions.rescalings  # so a compiled route may answer
 
     @abstractmethod
     def _control(self, state: Array, n: int, row: int) -> Array:
@@ -55,7 +57,10 @@ class ModelPlanner(Planner):
                 "The model overflows at this observation, so there is no action to give. "
                 "Check that the observation is in the problem's units."
             )
-        actions = self._outer_actions(self.action_map.actions(controls))
+        actions = self.action_map.actions(controls)
+        if self._watch is not None:
+            self._watch(np.atleast_2d(obs), actions)
+        actions = self._outer_actions(actions)
         return actions[0] if single else actions
 
     def _read(self, obs: Any) -> tuple[Array, list[int], bool]:

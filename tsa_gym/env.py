@@ -1,8 +1,9 @@
 """The Gymnasium environment that runs any `Problem`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from tsa_gym import checks
 from tsa_gym.actions import ActionMap
@@ -10,11 +11,19 @@ from tsa_gym.arrays import Array
 from tsa_gym.plant import Plant
 from tsa_gym.problem import Problem
 from tsa_gym.rendering import FRAMES_PER_SECOND, Renderer
-from tsa_gym.workers import APPLY_TO_OUTERMOST, outermost_applier
 
 
 class EpisodeEndedError(gym.error.ResetNeeded, RuntimeError):
     """`step` was called outside an episode."""
+
+
+class Exchange(NamedTuple):
+    """What an environment last received and sent, by which planners check its wrappers."""
+
+    episode: int
+    step: int
+    action: Array | None
+    observation: Array | None
 
 
 class ControlEnv(gym.Env[Array, Any]):
@@ -69,6 +78,7 @@ class ControlEnv(gym.Env[Array, Any]):
         self.state = problem.initial_state.copy()
         self.step_index = 0
         self._running = False
+        self._exchange = Exchange(0, 0, None, None)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,7 +91,7 @@ class ControlEnv(gym.Env[Array, Any]):
         if self._renderer is not None:
             self._renderer.start(self.state, n)
             self._show()
-        return self._observe(), info
+        return self._observe(None), info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -97,7 +107,7 @@ class ControlEnv(gym.Env[Array, Any]):
         if self._renderer is not None:
             self._renderer.record(self.state, controls[0])
             self._show()
-        return self._observe(), -cost, not self._running, False, info
+        return self._observe(np.array(action)), -cost, not self._running, False, info
 
     def render(self) -> Any:
         """A frame of the state, its target and the controls so far; `"human"` shows it instead."""
@@ -110,15 +120,25 @@ class ControlEnv(gym.Env[Array, Any]):
         if self._renderer is not None:
             self._renderer.close()
 
-    def get_wrapper_attr(self, name: str) -> Any:
-        return outermost_applier() if name == APPLY_TO_OUTERMOST else getattr(self, name)
+    def _last_exchange(self) -> Exchange:
+        return self._exchange
+
+    def _open_to_planners(self) -> None:
+        """Let a planner run a function on the outermost wrapper. Only a worker process calls this.
+
+        A worker calls methods by name, on the outermost wrapper that has the name.
+        """
+        gym.Env._tsa_gym_apply = lambda env, function: function(env)  # type: ignore[attr-defined]
 
     def _show(self) -> None:
         if self.render_mode == "human":
             self.render()
 
-    def _observe(self) -> Array:
-        return self.plant.observe(self.state[None], self.step_index, [self.np_random])[0]
+    def _observe(self, action: Array | None) -> Array:
+        observation = self.plant.observe(self.state[None], self.step_index, [self.np_random])[0]
+        episode = self._exchange.episode + (action is None)
+        self._exchange = Exchange(episode, self.step_index, action, observation.copy())
+        return observation
 
     def _describe(self, states: Array, n: int) -> dict[str, Any]:
         info = {"state": states[0].copy(), "time": n * self.problem.dt}

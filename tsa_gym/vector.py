@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array
-from tsa_gym.env import ControlEnv, EpisodeEndedError
+from tsa_gym.env import ControlEnv, EpisodeEndedError, Exchange
 from tsa_gym.limits import MAX_BATCH_ENTRIES
 from tsa_gym.problem import Problem
 from tsa_gym.rendering import Renderer
@@ -62,7 +62,8 @@ class ControlVectorEnv(VectorEnv):
         self._rngs = np.full(size, None)
         self._states = np.zeros((size, problem.state_dim))
         self._observations = np.zeros((size, problem.state_dim + 1), dtype=np.float32)
-        self._steps, self._first_steps = np.zeros((2, size), dtype=np.int64)
+        self._steps, self._first_steps, self._episodes = np.zeros((3, size), dtype=np.int64)
+        self._actions: Array = np.zeros(size)
         self._limits, self._violations = np.zeros((2, size))
         self._begun, self._ended = np.zeros((2, size), dtype=bool)
 
@@ -105,6 +106,7 @@ class ControlVectorEnv(VectorEnv):
         controls = self.single_env.action_map.controls(actions, self.num_envs)
         moving = ~self._ended
         costs, diverged = self._advance(moving, controls)
+        self._actions = np.array(actions)
         terminated = moving & (diverged | (self._steps == self.problem.n_steps))
         truncated = moving & (self._steps - self._first_steps >= self._time_limit)
         ended = terminated | truncated
@@ -128,12 +130,17 @@ class ControlVectorEnv(VectorEnv):
         for renderer in self._renderers:
             renderer.close()
 
+    def _exchanges(self) -> list[Exchange]:
+        counts = self._episodes.tolist(), self._steps.tolist()
+        return list(map(Exchange, *counts, self._actions, self._observations))
+
     def _start(self, chosen: Array, options: dict[str, Any] | None) -> None:
         rngs = self._rngs[chosen].tolist()
         states, n = self._plant.start(rngs, options)
         self._violations[chosen] = self._plant.violations(states, n)
         self._states[chosen], self._limits[chosen] = states, self._plant.state_limits(states)
         self._steps[chosen] = self._first_steps[chosen] = n
+        self._episodes += chosen
         self._begun[chosen], self._ended[chosen] = True, False
         self._observations[chosen] = self._plant.observe(states, n, rngs)
         for i in np.flatnonzero(chosen) if self._renderers else ():

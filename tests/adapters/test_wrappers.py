@@ -1,5 +1,6 @@
 import copy
 import functools
+import pickle
 import threading
 
 import gymnasium as gym
@@ -16,7 +17,7 @@ from planners.adapters.wrappers import outer_actions, unwrap
 from planners.base import ModelPlanner
 from planners.baselines.zero import ZeroPlanner
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:planners")
+pytestmark = pytest.mark.filterwarnings("error:.*If the wrapper")
 
 HEAT = "tsa_gym:tsa_gym/Heat-v0"
 
@@ -56,16 +57,14 @@ def assert_plays_as_if_unwrapped(env):
 
 
 class Counting(gym.Wrapper):
-    def __init__(self, env, log=None):
+    def __init__(self, env):
         super().__init__(env)
-        self.rewards, self.log, self.lock = [], log, threading.Lock()
+        self.rewards, self.lock = [], threading.Lock()  # so that it cannot be pickled
 
     def step(self, action):
         result = self.env.step(action)
         with self.lock:
             self.rewards.append(result[1])
-            if self.log:
-                print(self.unwrapped.step_index, file=self.log)
         return result
 
 
@@ -129,8 +128,6 @@ ON_OBSERVATIONS = [
     lambda env: wrappers.TransformObservation(env, np.tanh, None),
     lambda env: wrappers.ReshapeObservation(env, (10, 10)),
     Doubled,
-    Offset,
-    BlindStart,
 ]
 ON_ACTIONS = [
     lambda env: wrappers.TransformAction(env, np.tanh, None),
@@ -138,8 +135,6 @@ ON_ACTIONS = [
     lambda env: wrappers.MaxAndSkipObservation(env, 2),
     lambda env: BentRescale(env, np.float32(0), np.float32(1)),
     Negated,
-    Weakened,
-    Skipping,
 ]
 
 
@@ -150,37 +145,92 @@ def test_harmless_wrappers_leave_the_cost_unchanged(name, normalize):
     assert_plays_as_if_unwrapped(HARMLESS[name](heat(normalize_actions=normalize)))
 
 
-@pytest.mark.filterwarnings("ignore:.*(overflow|precision lowered)")
+@pytest.mark.filterwarnings("ignore:.*(overflow|precision lowered|invalid value)")
 @pytest.mark.parametrize("wrap", ON_OBSERVATIONS + ON_ACTIONS)
-def test_a_wrapper_that_changes_meaning_is_named_under_other_wrappers(wrap):
+def test_a_known_kind_of_wrapper_is_refused_at_once_under_other_wrappers(wrap):
     env = wrap(heat())
     what = "actions" if wrap in ON_ACTIONS else "observations"
     with pytest.raises(ValueError, match=f"{type(env).__name__} changes the {what}.*without"):
         ZeroPlanner(wrappers.RecordEpisodeStatistics(env))
 
 
-def test_trying_a_wrapper_out_leaves_the_users_objects_alone(tmp_path):
-    with open(tmp_path / "log", "w") as log:
-        env = Counting(Monitor(heat(process_noise=0.1), str(tmp_path / "run")), log)
-        env.reset(seed=3)
-        env.step([0.5])
-        twin = copy.deepcopy(env.unwrapped)
-        assert unwrap(env)[0] is env.unwrapped
-        assert len(env.rewards) == 1
-        np.testing.assert_array_equal(env.step([0.5])[0], twin.step([0.5])[0])
-    assert (tmp_path / "log").read_text() == "1\n2\n"
-    assert len((tmp_path / "run.monitor.csv").read_text().splitlines()) == 2
-    env.close()
+def play(env, planner, steps=4):
+    obs = env.reset()
+    obs = obs[0] if isinstance(obs, tuple) else obs
+    for _ in range(steps):
+        obs = env.step(planner.act(obs))[0]
 
 
-def test_a_wrapper_that_cannot_be_tried_out_gets_a_warning():
-    class NeedsMonitor(gym.Wrapper):
+def assert_caught(env, planner, message, steps=3):
+    with pytest.warns(UserWarning, match=message) as caught:
+        play(env, planner, steps)
+        play(env, planner, steps)
+    assert sum("If the wrapper" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.parametrize("around", [lambda env: env, rescaled])
+@pytest.mark.parametrize(
+    ("wrap", "evidence"),
+    [(Offset, "observation"), (BlindStart, "observation"), (Weakened, "action"), (Skipping, "one")],
+)
+def test_any_other_is_caught_once_it_has_changed_something(wrap, evidence, around):
+    env = around(wrap(heat()))
+    assert_caught(env, Proportional(env), f"{evidence}.*wrapper {wrap.__name__} changes")
+
+
+def test_a_change_that_begins_late_or_is_patched_onto_a_known_wrapper_is_caught():
+    env = wrappers.TimeLimit(heat(horizon=10), 500)
+    env.step = lambda action: env.env.step(action + (env.unwrapped.step_index > 150))
+    assert_caught(env, Proportional(env), "TimeLimit", steps=155)
+
+
+def duplicate(planner):
+    return pickle.loads(pickle.dumps(planner))
+
+
+def test_a_deep_copy_keeps_watch_and_a_planner_that_cannot_says_so():
+    env = Weakened(heat())
+    assert_caught(env, copy.deepcopy(Proportional(env)), "action.*Weakened")
+    assert_caught(env, duplicate(Proportional(env)), "cannot check.*Weakened")
+    assert_caught(env, Proportional(Weakened(heat())), "cannot check.*Weakened")
+    env = Counting(heat())
+    planner = Proportional(env)
+    play(env, planner)
+    play(heat(), duplicate(planner))  # it has been seen to do no harm, so there is no warning
+
+
+def test_made_up_observations_and_other_policies_raise_no_doubt():
+    env = Counting(heat(initial_spread=0.1))
+    planner = Proportional(env)
+    for _ in range(2):
+        obs, _ = env.reset()
+        for _ in range(20):
+            planner.act(0.5 * obs)
+            action = planner.act(obs)
+            assert (planner.act(np.array([obs, 0.9 * obs]))[0] == action).all()
+            obs = env.step(action)[0]
+        play(env, ZeroPlanner(env))
+
+
+def test_making_a_planner_runs_none_of_the_users_code_and_changes_no_class():
+    calls = []
+
+    class Logging(gym.Wrapper):
+        def reset(self, **keywords):
+            calls.append("reset")
+            return self.env.reset(**keywords)
+
         def step(self, action):
-            self.env.get_total_steps()
+            calls.append("step")
             return self.env.step(action)
 
-    with pytest.warns(UserWarning, match="NeedsMonitor could not be tried"):
-        unwrap(NeedsMonitor(Monitor(heat())))
+    env = Logging(heat())
+    assert unwrap(env)[0] is env.unwrapped
+    Proportional(env)
+    Proportional(gym.vector.SyncVectorEnv([lambda: env]))
+    outer_actions(Logging(gym.make("Pendulum-v1")), checked=True)
+    assert calls == []
+    assert not [name for name in vars(gym.Env) if "tsa" in name]
 
 
 def test_discrete_actions_pass_through_a_users_wrapper():
@@ -214,11 +264,30 @@ def test_vector_environments_with_wrappers_inside_and_out(mode):
     for refused in (
         wrappers.vector.NormalizeObservation(envs),
         wrappers.vector.TransformAction(envs, np.tanh),
-        VectorHalved(envs),
     ):
         with pytest.raises(ValueError, match=f"{type(refused).__name__} changes"):
             unwrap(refused)
+    assert_caught(VectorHalved(envs), Proportional(VectorHalved(envs)), "action.*VectorHalved")
     envs.close()
+
+
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+def test_one_rows_wrapper_is_caught_and_busy_workers_are_left_alone(kind):
+    envs = kind([heat, lambda: Weakened(heat())])
+    planner = Proportional(envs)
+    obs, _ = envs.reset()
+    if kind is gym.vector.AsyncVectorEnv:
+        envs.step_async(planner.act(obs))
+        planner.act(obs)
+        envs.step_wait()
+    assert_caught(envs, planner, "action.*Weakened")
+    envs.close()
+
+
+def foreign():
+    env = gym.make("CartPole-v1")
+    env.unwrapped.action_map = {0: "left", 1: "right"}
+    return env
 
 
 def test_rescalings_inside_and_outside_a_vector_environment_compose():
@@ -230,10 +299,10 @@ def test_rescalings_inside_and_outside_a_vector_environment_compose():
 @pytest.mark.parametrize(
     ("makers", "message"),
     [
-        ([heat, lambda: Weakened(heat())], "Weakened changes the actions"),
+        ([heat, lambda: Negated(heat())], "Negated changes the actions"),
         ([heat, lambda: heat(diffusivity=0.16)], "0 and 1 differ"),
         ([heat, lambda: heat(control_bounds=(-2, 0))], "0 and 1 differ"),
-        ([lambda: gym.make("Pendulum-v1")] * 2, r"TSAPlanner.for_simulator\(env\)"),
+        ([foreign] * 2, r"TSAPlanner.for_simulator\(env\)"),
     ],
 )
 def test_a_refused_vector_environment_keeps_working(kind, makers, message):
@@ -241,7 +310,7 @@ def test_a_refused_vector_environment_keeps_working(kind, makers, message):
     with pytest.raises(ValueError, match=message):
         unwrap(envs)
     envs.reset(seed=0)
-    assert (envs.step(envs.action_space.sample())[1] < 0).all()
+    assert (envs.step(envs.action_space.sample())[1] != 0).all()
     envs.close()
 
 
@@ -275,10 +344,10 @@ def test_stable_baselines3_vector_environments(in_workers, tmp_path):
     for refused, message in [
         (vec_env.VecNormalize(envs), "VecNormalize changes the observations.*norm_obs=False"),
         (vec_env.VecFrameStack(envs, 2), "VecFrameStack changes the observations"),
-        (VecHalved(envs), "VecHalved changes the actions"),
     ]:
         with pytest.raises(ValueError, match=message):
             unwrap(refused)
+    assert_caught(VecHalved(envs), Proportional(VecHalved(envs)), "action.*VecHalved")
     envs.close()
 
 
@@ -294,7 +363,8 @@ def test_what_has_no_problem_is_pointed_elsewhere():
 def test_a_foreign_environment_gets_the_torque_that_was_meant():
     env = wrappers.NormalizeObservation(rescaled(gym.make("Pendulum-v1")))
     env = Offset(wrappers.FrameStackObservation(wrappers.ClipAction(rescaled(env, -1, 0)), 3))
-    actions = outer_actions(env)
+    with pytest.warns(UserWarning, match="cannot see.*the wrapper Offset changes"):
+        actions = outer_actions(env)
     env.reset(seed=0)
     torques = np.array([[-2.0], [0.3], [2.0]], dtype=np.float32)
     for torque, action in zip(torques, actions(torques), strict=True):

@@ -16,6 +16,7 @@ from tsa_gym.registration import EQUATIONS
 
 HEAT = "tsa_gym/Heat-v0"
 NOISE = {"initial_spread": 0.02, "process_noise": 0.02, "sensor_noise": 0.02}
+QUIET = dict.fromkeys(NOISE, 0.0)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -81,7 +82,7 @@ def test_rewards_sum_to_minus_the_cost(actions, rate):
 
 @pytest.mark.parametrize("env_id", EQUATIONS)
 def test_an_episode_can_be_resumed_from_any_state_and_step(env_id):
-    env = gym.make(env_id, discount=0.3)
+    env = gym.make(env_id, discount=0.3, **QUIET)
     env.action_space.seed(0)
     steps = env.unwrapped.problem.n_steps
     actions = [env.action_space.sample() for _ in range(steps)]
@@ -238,7 +239,7 @@ def test_noise_means_the_same_on_any_grid(env_id):
     sizes = []
     for points in (60, 120):
         seen = []
-        for noise in (NOISE, {}):
+        for noise in (NOISE, QUIET):
             env = gym.make(env_id, grid_points=points, **noise)
             env.reset(seed=0)
             seen.append(env.step(np.zeros(env.action_space.shape))[0])
