@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import tsa_gym
+from planners.core.fingerprint import checksum, fingerprint
 from tsa_gym import Problem
 
 _LIBRARIES = ("tsa-gym", "gymnasium", "numba", "numpy", "scikit-learn", "scipy")
@@ -33,31 +34,12 @@ def digest(value: Any) -> str:
 
 
 def problem_digest(problem: Problem) -> str:
-    """A hash of what the problem's functions return at fixed probes, to nine digits."""
-
-    def pattern(*shape: int) -> Any:
-        return np.sin(np.arange(1.0, np.prod(shape) + 1) * 2.4).reshape(shape)
-
-    def weigh(values: Any) -> float:
-        values = np.nan_to_num(np.ravel(values), posinf=0.0, neginf=0.0)
-        return float(np.abs(values) @ (2 + pattern(values.size)) + values.sum() / 2)
-
-    start, (low, high) = problem.initial_state, problem.control_bounds
-    sizes = (np.abs(start).max() or 1.0) * np.array([0.0, 0.1, 0.3, 1.0, 3.0])[:, None]
-    states = np.vstack([start + sizes * pattern(5, len(start)), np.outer([0.5, 0, -1], start)])
-    controls = low + (high - low) * (1 + pattern(len(states), len(low))) / 2
-    steps = np.unique(np.linspace(0, problem.n_steps - 1, 50).astype(int)).tolist()
-    with np.errstate(all="ignore"):
-        answers = (
-            (*problem.advance(states, controls, n), problem.constraint_values(states, n + 1))
-            for n in steps
-        )
-        by_step = np.array([[weigh(part) for part in answer] for answer in answers])
-        parts = [*by_step.T, problem.final_cost(states), start, low, high]
-    parts += [problem.dt, problem.n_steps, problem.discount]
-    parts += [0.0 if problem.control_set is None else problem.control_set]
-    parts += [0.0 if problem.grid is None else problem.grid.modes]
-    return digest([f"{weigh(part):.8e}" for part in parts])
+    """A hash of the problem's fingerprint, to nine digits, and of the shapes of its noise."""
+    found = fingerprint(problem, problem.control_set)
+    parts = [*found["course in time"], found["terminal cost"], found["initial state"]]
+    parts += [*found["control bounds"], found["dt"], found["number of steps"], found["discount"]]
+    parts += [found["control set"], np.zeros(0) if problem.grid is None else problem.grid.modes]
+    return digest([f"{checksum(part):.8e}" for part in parts])
 
 
 @cache

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from planners.core.controls import ControlSpace
+from planners.core.fingerprint import difference, fingerprint
 from planners.planning.cache import PlanCache
 from planners.planning.pipeline import Pipeline
 from planners.planning.stats import Stats
 from planners.storage.archive import Arrays, damaged, read_archive, write_archive
-from planners.storage.fingerprint import difference, fingerprint
 from planners.storage.plans import plan_arrays, plan_from
 from tsa_gym.problem import Problem
 
@@ -32,7 +32,7 @@ def save_planner(
         "plans": len(cache.plans),
         "rows": [[row, cache.plans.index(plan)] for row, plan in cache.by_row.items()],
     }
-    groups = {"problem": fingerprint(pipeline.problem, pipeline.space)}
+    groups = {"problem": fingerprint(pipeline.problem, pipeline.space.members)}
     groups |= {f"plan{i}": plan_arrays(plan) for i, plan in enumerate(cache.plans)}
     arrays = {f"{group}/{name}": a for group, named in groups.items() for name, a in named.items()}
     write_archive(path, header, arrays | {"disturbances": pipeline.disturbances})
@@ -51,7 +51,7 @@ class SavedPlanner:
     def require_problem(self, problem: Problem, space: ControlSpace) -> None:
         """Refuse any problem but the one that the planner was saved for."""
         with self._reading():
-            differs = difference(self._group("problem"), problem, space)
+            differs = difference(self._group("problem"), problem, space.members)
         if differs:
             raise ValueError(
                 f"{self._path} was saved for a different problem: it differs in its {differs}. "
