@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from tsa_gym.arrays import Array
+from tsa_gym.arrays import Array, Matrix
 from tsa_gym.problem import Problem
 
 _MOST_LABELS = 4
+_SENSOR_MARK = {"linestyle": "", "marker": "v", "color": "C2", "markeredgecolor": "k"}
 
 
 class Trace:
@@ -30,12 +32,18 @@ class Trace:
 
 
 class Picture:
-    """Draws a problem's traces on a matplotlib figure."""
+    """Draws a problem's traces on a matplotlib figure, and marks the rows of a sensor matrix."""
 
-    def __init__(self, figure: Any, problem: Problem) -> None:
+    def __init__(self, figure: Any, problem: Problem, sensors: Matrix | None = None) -> None:
         self.figure, self._problem = figure, problem
         grid = problem.grid
         self._names = ("y",) if grid is None else grid.fields
+        points = problem.state_dim // len(self._names)
+        field, place = np.divmod(_sensor_places(sensors, points), points)
+        self._sensors = [place[field == i] for i in range(len(self._names))]
+        self._is_complex = self._names == ("real", "imaginary")
+        if self._is_complex:
+            self._names, self._sensors = ("modulus", "real part"), [place, place[field == 0]]
         cells = figure.add_gridspec(
             len(self._names), 2, width_ratios=(3, 2), left=0.1, right=0.97, bottom=0.15, wspace=0.35
         )
@@ -57,12 +65,14 @@ class Picture:
             self._draw_plane(trace, target)
             return
         rows = np.array([trace.state, trace.start, target, trace.low, trace.high])
-        fields = np.split(rows, len(self._names), axis=1)
-        for axes, name, field in zip(self._field_axes, self._names, fields, strict=True):
+        fields = _modulus_and_real(rows) if self._is_complex else np.hsplit(rows, len(self._names))
+        for axes, name, field, sensors in zip(
+            self._field_axes, self._names, fields, self._sensors, strict=True
+        ):
             if grid is not None and len(grid.axes) == 2:
-                self._draw_surface(axes, name, field)
+                self._draw_surface(axes, name, field, sensors)
             else:
-                self._draw_profile(axes, name, field)
+                self._draw_profile(axes, name, field, sensors)
 
     def _target(self, t: float) -> Array:
         """A quadratic cost aims at zero; NaN, which is not drawn, stands for no known target."""
@@ -71,7 +81,7 @@ class Picture:
             return np.asarray(problem.target(t), dtype=float)
         return np.full(problem.state_dim, np.nan if problem.Q is None else 0.0)
 
-    def _draw_profile(self, axes: Any, name: str, field: Array) -> None:
+    def _draw_profile(self, axes: Any, name: str, field: Array, sensors: Array) -> None:
         state, start, target = field[:3]
         grid = self._problem.grid
         on_line = grid is not None and len(grid.axes) == 1
@@ -81,6 +91,8 @@ class Picture:
         if np.isfinite(target).all():
             axes.plot(x, target, "--" if on_line else "x", color="C3", label="target")
         axes.plot(x, state, marker or "-", color="C0", linewidth=2, label="state")
+        if len(sensors):
+            axes.plot(x[sensors], state[sensors], label="sensors", **_SENSOR_MARK)
         axes.set(xlim=_padded(x), ylim=_padded(field), ylabel=name)
         if axes is self._field_axes[0]:
             _legend(axes)
@@ -89,7 +101,7 @@ class Picture:
         else:
             axes.tick_params(labelbottom=False)
 
-    def _draw_surface(self, axes: Any, name: str, field: Array) -> None:
+    def _draw_surface(self, axes: Any, name: str, field: Array, sensors: Array) -> None:
         grid = self._problem.grid
         assert grid is not None
         reach = np.nanmax(np.abs(field)) or 1.0
@@ -97,6 +109,10 @@ class Picture:
         mesh = axes.pcolormesh(*grid.axes, state, cmap="RdBu_r", vmin=-reach, vmax=reach)
         if np.ptp(target) > 0:
             axes.contour(*grid.axes, target, levels=5, colors="k", linestyles="--", linewidths=0.8)
+        along, across = np.unravel_index(sensors, grid.shape)
+        axes.plot(
+            grid.axes[0][along], grid.axes[1][across], scalex=False, scaley=False, **_SENSOR_MARK
+        )
         if axes not in self._colour_bars:
             self._colour_bars[axes] = self.figure.colorbar(mesh, ax=axes)
         self._colour_bars[axes].update_normal(mesh)
@@ -117,6 +133,9 @@ class Picture:
             axes.plot(*target, "x", color="C3", label="target")
         axes.plot(*trace.state, "o", color="C0", label="state")
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="y₁", ylabel="y₂")
+        for entry in self._sensors[0]:  # what is read is one coordinate, so mark it on its axis
+            foot = np.where(np.arange(2) == entry, trace.state, -reach)
+            axes.plot(*foot, clip_on=False, **_SENSOR_MARK)
         axes.set_aspect("equal")
         _legend(axes)
 
@@ -133,6 +152,24 @@ class Picture:
         axes.set(xlim=(0, problem.horizon), ylim=limits, xlabel="t", ylabel="control")
         if 1 < problem.control_dim <= _MOST_LABELS:
             _legend(axes)
+
+
+def _sensor_places(sensors: Matrix | None, points: int) -> Array:
+    """The entry that each sensor weighs most. One that is spread over its field has no place."""
+    if sensors is None:
+        return np.zeros(0, dtype=int)
+    weights = abs(sparse.csr_array(sensors))
+    # (Σw)²/Σw² counts the entries that share the weight; interpolation in a plane takes four.
+    local = weights.sum(axis=1) ** 2 < max(4.5, points / 4) * (weights * weights).sum(axis=1)
+    return np.ravel(weights.argmax(axis=1))[local]
+
+
+def _modulus_and_real(rows: Array) -> list[Array]:
+    """The two panels of a complex field. A target's phase is free, so only its modulus is shown."""
+    real, imaginary = np.hsplit(rows, 2)
+    modulus = np.hypot(real, imaginary)
+    real[2] = np.nan
+    return [modulus, real]
 
 
 def _padded(values: Array) -> tuple[float, float]:

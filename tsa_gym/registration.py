@@ -23,6 +23,8 @@ EQUATIONS = {
     "tsa_gym/AllenCahn2D-v0": "allen_cahn_2d",
     "tsa_gym/VanDerPol-v0": "van_der_pol",
     "tsa_gym/HotRod-v0": "hot_rod",
+    "tsa_gym/Bistable-v0": "bistable",
+    "tsa_gym/Schrodinger-v0": "schrodinger",
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 from scipy.sparse.linalg import splu
-from simulation import held, simulate
+from simulation import assert_adjoints_match_differences, held, simulate
 
 from tsa_gym import matrices
 from tsa_gym.registration import EQUATIONS, equation_function, keywords
@@ -15,7 +15,7 @@ from tsa_gym.registration import EQUATIONS, equation_function, keywords
 EXPLICIT = ["euler", "heun", "rk4"]
 LINEAR = ["implicit_euler", "crank_nicolson", "exact", "euler"]
 SEMILINEAR = ["semi_implicit", "crank_nicolson", *EXPLICIT]
-SCHEMES = dict.fromkeys(EQUATIONS.values(), SEMILINEAR)
+SCHEMES = dict.fromkeys([name for name in EQUATIONS.values() if name != "schrodinger"], SEMILINEAR)
 SCHEMES |= dict.fromkeys(["heat", "wave", "reaction_diffusion"], LINEAR)
 SCHEMES["advection"] = ["implicit_euler", "crank_nicolson", *EXPLICIT]
 SCHEMES["hot_rod"] = ["implicit_euler", "crank_nicolson", "euler"]
@@ -70,6 +70,9 @@ def slope(name, y, u):
             return free + forcing - forcing.mean()
         case "hot_rod":
             return 0.1 * second(y, 1 / 12, "edge") - y + u @ bumps((np.arange(12) + 0.5) / 12, 2)
+        case "bistable":
+            forcing = u @ bumps((np.arange(12) + 0.5) / 12, 2)
+            return 0.02 * second(y, 1 / 12, "edge") + 10 * y * (1 - y) * (y - 0.6) + forcing
         case "wave":
             return np.r_[y[12:], second(y[:12], dx) + u @ bumps(x, 2)]
         case "reaction_diffusion":
@@ -176,17 +179,7 @@ def test_a_second_actuator_sets_the_left_end():
 
 @pytest.mark.parametrize(("name", "scheme"), EVERY_SCHEME)
 def test_adjoints_match_differences(name, scheme):
-    problem, rng = coarse(name, scheme=scheme, discount=0.7), np.random.default_rng(0)
-    y, dy, costates = rng.standard_normal((3, 3, problem.state_dim))
-    u, du = 0.5 * rng.standard_normal((2, 3, problem.control_dim))
-
-    def total(h):
-        after, paid = problem.advance(y + h * dy, u + h * du, 3)
-        return paid + (costates * after).sum(axis=1) + problem.final_cost(y + h * dy)
-
-    by_state, by_control = problem.pull_back(y, u, 3, costates)
-    change = ((by_state + problem.final_gradient(y)) * dy).sum(axis=1) + (by_control * du).sum(1)
-    np.testing.assert_allclose(change, (total(1e-6) - total(-1e-6)) / 2e-6, rtol=1e-6)
+    assert_adjoints_match_differences(coarse(name, scheme=scheme, discount=0.7))
 
 
 @pytest.mark.parametrize("name", SCHEMES)
@@ -268,7 +261,7 @@ def test_any_number_of_actuators_act_independently(name, actuators):
     assert problem.control_dim == np.linalg.matrix_rank(problem.B) == actuators
 
 
-@pytest.mark.parametrize("name", sorted(set(SCHEMES) - {"van_der_pol"}))
+@pytest.mark.parametrize("name", sorted(set(EQUATIONS.values()) - {"van_der_pol"}))
 def test_memory_is_linear_in_the_grid(name):
     """At 10,000 unknowns one dense matrix would take 800 MB."""
     tracemalloc.start()

@@ -1,9 +1,9 @@
-"""Finite differences, nonlinear terms and actuator shapes that several equations share."""
+"""What several equations share: differences, nonlinear terms, actuators and complex fields."""
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Matrix
@@ -70,3 +70,25 @@ def gaussian_actuators(x: Array, actuators: int, length: float = 1.0) -> Array:
     """(d, m): a bump at the centre of each of m equal parts of the interval."""
     actuators = checks.count("actuators", actuators, most=MAX_INPUTS)
     return np.exp(-(((x[:, None] / length * actuators - np.arange(actuators) - 0.5) / 0.35) ** 2))
+
+
+def complex_grid(x: Array, weight: float, modes: Array) -> Grid:
+    """A complex field on a line: its real part, then its imaginary. `modes` disturb both."""
+    return Grid((x,), weight, linalg.block_diag(modes, modes), fields=("real", "imaginary"))
+
+
+def to_complex(states: Array) -> Array:
+    """(…, 2n) real states as (…, n) complex fields."""
+    points = states.shape[-1] // 2
+    return states[..., :points] + 1j * states[..., points:]
+
+
+def to_real(fields: Array) -> Array:
+    """(…, n) complex fields as (…, 2n) real states."""
+    return np.concatenate([fields.real, fields.imag], axis=-1)
+
+
+def real_operator(matrix: Matrix) -> Matrix:
+    """The real matrix that does to states what a sparse complex one does to fields."""
+    blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+    return sparse.csr_array(sparse.block_array(blocks))
