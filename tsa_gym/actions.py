@@ -27,12 +27,19 @@ def control_grid(name: str, levels: Any, low: Array, high: Array) -> Array:
 
 
 class ActionMap:
-    """Actions are indices into `control_set` if there is one, else points of a Box."""
+    """Actions are indices into `control_set` if there is one, else points of a Box.
+
+    If any input is unbounded, actions are in physical units. The Box then spans `working_bounds`,
+    as RL libraries need a finite one, but an action is clipped to the true bounds only.
+    """
 
     def __init__(self, problem: Problem, normalize: bool = True, levels: int | None = None) -> None:
         self.low, self.high = problem.control_bounds
         self.control_set = problem.control_set
+        bounded = np.isfinite(problem.control_bounds).all()
         if levels is not None:
+            if not bounded:
+                raise ValueError("action_levels needs finite control_bounds to spread them over.")
             if self.control_set is not None:
                 raise ValueError("The problem has a control_set already; drop action_levels.")
             self.control_set = control_grid("action_levels", levels, self.low, self.high)
@@ -41,12 +48,17 @@ class ActionMap:
         self.centre, self.half_range = np.zeros_like(self.low), np.ones_like(self.low)
         if self.control_set is not None:
             self.space = spaces.Discrete(len(self.control_set))
-        elif normalize:
+        elif normalize and bounded:
             self.space = spaces.Box(-1.0, 1.0, self.low.shape, np.float32)
             self.centre, self.half_range = (self.low + self.high) / 2, (self.high - self.low) / 2
         else:
-            self.space = spaces.Box(self.low.astype(np.float32), self.high.astype(np.float32))
+            low, high = np.float32(problem.working_bounds[0]), np.float32(problem.working_bounds[1])
+            self.space = spaces.Box(low, high)
         self.unit = np.where(self.half_range > 0, self.half_range, 1.0)  # safe to divide by
+        if isinstance(self.space, spaces.Box):
+            largest = np.finfo(np.float32).max
+            self.least_action = np.where(np.isinf(self.low), -largest, self.space.low)
+            self.most_action = np.where(np.isinf(self.high), largest, self.space.high)
 
     def controls(self, actions: Any, batch: int | None = None) -> Array:
         """The (k, m) controls of one action, or of a batch of them."""
@@ -76,4 +88,6 @@ class ActionMap:
             distances = ((((self.control_set - u) / unit) ** 2).sum(axis=1) for u in controls)
             return np.array([distance.argmin() for distance in distances], dtype=np.int64)
         scaled = (controls - self.centre) / self.unit
-        return np.minimum(np.maximum(scaled, self.space.low), self.space.high).astype(np.float32)
+        return np.minimum(np.maximum(scaled, self.least_action), self.most_action).astype(
+            np.float32
+        )

@@ -10,6 +10,8 @@ import numpy as np
 from tsa_gym.arrays import Array
 from tsa_gym.limits import MAX_CONTROLS, MAX_INPUTS, MAX_STEPS
 
+_FLOAT = np.dtype(np.float64)
+
 
 def number(name: str, value: Any) -> float:
     """`value` as a finite float."""
@@ -56,23 +58,26 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def finite_array(name: str, value: Any) -> Array:
-    """A float64 copy of `value`, free of NaN and infinity."""
+def finite_array(name: str, value: Any, infinite: bool = False) -> Array:
+    """A float64 copy of `value`, free of NaN and, unless it is allowed, of infinity."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex; stack the real and imaginary parts")
         array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
-    if not np.isfinite(array).all():
+    if infinite:
+        if np.isnan(array).any():
+            raise ValueError(f"{name} contains NaN or None. Write numpy.inf for no limit.")
+    elif not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise ValueError(f"{name} contains NaN or infinity at index {where}; it must be finite.")
     return array
 
 
-def vector(name: str, value: Any, size: int | None = None) -> Array:
-    """A finite scalar, row or column as a flat array."""
-    array = finite_array(name, value)
+def vector(name: str, value: Any, size: int | None = None, infinite: bool = False) -> Array:
+    """A scalar, row or column as a flat array."""
+    array = finite_array(name, value, infinite)
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise ValueError(f"{name} must be a vector, got shape {array.shape}. Flatten it.")
     if size is not None and array.size != size:
@@ -98,12 +103,13 @@ def step_count(dt: float, horizon: float) -> int:
 
 
 def bounds(value: Any, inputs: int | None = None) -> tuple[Array, Array]:
-    """(low, high) as two (m,) arrays; scalars serve every input."""
+    """(low, high) as two (m,) arrays; scalars serve every input, and None is no bound."""
     try:
-        low, high = value
+        low, high = (None, None) if value is None else value
     except (TypeError, ValueError):
         raise ValueError(f"control_bounds must be a pair (low, high), got {value!r}.") from None
-    low, high = vector("control_bounds' low", low), vector("control_bounds' high", high)
+    low = vector("control_bounds' low", -np.inf if low is None else low, infinite=True)
+    high = vector("control_bounds' high", np.inf if high is None else high, infinite=True)
     inputs = count("The number of inputs", inputs or max(low.size, high.size), most=MAX_INPUTS)
     if not {low.size, high.size} <= {1, inputs}:
         raise ValueError(
@@ -114,7 +120,15 @@ def bounds(value: Any, inputs: int | None = None) -> tuple[Array, Array]:
         raise ValueError(
             f"control_bounds are reversed: low {low} exceeds high {high}. Pass (low, high)."
         )
+    if np.isposinf(low).any() or np.isneginf(high).any():
+        raise ValueError(f"control_bounds, from {low} to {high}, allow no finite control.")
     return np.resize(low, inputs), np.resize(high, inputs)
+
+
+def trial_bounds(low: Array, high: Array) -> tuple[Array, Array]:
+    """Finite bounds for a first call of a function: an infinite one is put 1 from rest."""
+    rest = np.clip(0.0, low, high)
+    return np.where(np.isinf(low), rest - 1, low), np.where(np.isinf(high), rest + 1, high)
 
 
 def control_rows(name: str, value: Any, inputs: int | None = None) -> Array:
@@ -135,7 +149,7 @@ def admissible_controls(
     control_bounds: Any, control_set: Any, inputs: int | None = None
 ) -> tuple[tuple[Array, Array], Array | None]:
     """The bounds and, if there is one, the finite set, whose bounds are its extremes."""
-    if (control_bounds is None) == (control_set is None):
+    if control_bounds is not None and control_set is not None:
         raise ValueError("Give either control_bounds=(low, high) or control_set, and not both.")
     if control_set is None:
         return bounds(control_bounds, inputs), None
@@ -151,15 +165,29 @@ def function(name: str, value: Any) -> None:
 
 def returned(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """What a user's function returned, as a float64 array that the function does not hold on to."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == shape:
+        return value.copy()
+    return borrowed(name, value, shape).copy()
+
+
+def borrowed(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """`returned` without the copy, for a result that is used up before the function runs again."""
+    if type(value) is not np.ndarray or value.dtype is not _FLOAT:
+        value = real_array(name, value, shape)
+    if value.shape != shape:
+        raise ValueError(
+            f"{name} returned shape {value.shape} for a batch of {shape[0]}; it must return "
+            f"shape {shape}. Functions are batched: one row per state."
+        )
+    return value
+
+
+def real_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """What a function returned as a float64 array; `shape` is for the error message."""
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} returned rows of unequal length; it must be {shape}.") from None
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must return real numbers, got {value!r:.60}.")
-    if array.shape != shape:
-        raise ValueError(
-            f"{name} returned shape {array.shape} for a batch of {shape[0]}; it must return "
-            f"shape {shape}. Functions are batched: one row per state."
-        )
-    return np.array(array, dtype=np.float64, order="C")
+    return array.astype(np.float64, copy=False)

@@ -10,14 +10,21 @@ from numpy.typing import ArrayLike
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Batched, Gradients
+from tsa_gym.constraints import KINDS, Constraints
+from tsa_gym.control_range import working_bounds
 from tsa_gym.derivatives import Jacobians
 from tsa_gym.grid import Grid
 from tsa_gym.limits import MAX_UNKNOWNS
 from tsa_gym.pickling import PicklesFunctions
 from tsa_gym.schemes.stepper import Stepper
 
+_ONE_INPUT = (
+    "Without control_bounds the problem has one input. For m unbounded inputs, pass "
+    "control_bounds=(-numpy.inf, [numpy.inf] * m)."
+)
 
-class SteppedProblem(PicklesFunctions):
+
+class SteppedProblem(Constraints, PicklesFunctions):
     """What `Problem` is built on; see it for the arguments.
 
     The methods take the step index n. They hand the user's functions copies and check the shapes
@@ -28,7 +35,7 @@ class SteppedProblem(PicklesFunctions):
         self,
         *,
         step: Batched | Stepper,
-        running_cost: Batched,
+        running_cost: Batched | None = None,
         terminal_cost: Callable[[Array], Array] | None = None,
         initial_state: ArrayLike,
         dt: float,
@@ -37,15 +44,19 @@ class SteppedProblem(PicklesFunctions):
         control_set: ArrayLike | None = None,
         discount: float = 0.0,
         constraint: Callable[[Array, float], Array] | None = None,
+        control_constraint: Batched | None = None,
+        terminal_constraint: Callable[[Array], Array] | None = None,
+        terminal_equality: Callable[[Array], Array] | None = None,
         autonomous: bool = False,
         jacobians: Jacobians | None = None,
         grid: Grid | None = None,
         target: Callable[[float], Array] | None = None,
     ) -> None:
+        self._from_scheme = isinstance(step, Stepper)
         self._stepper = step if isinstance(step, Stepper) else Stepper(step)
         self.step = self._stepper.step
         self.order = self._stepper.order
-        self.running_cost = running_cost
+        self.running_cost = _no_running_cost if running_cost is None else running_cost
         self.terminal_cost = _no_terminal_cost if terminal_cost is None else terminal_cost
         self.initial_state = checks.vector("initial_state", initial_state)
         self.state_dim = checks.count(
@@ -61,16 +72,26 @@ class SteppedProblem(PicklesFunctions):
         self.discount = checks.non_negative("discount", discount)
         self.step_discount = math.exp(-self.discount * self.dt)
         self.constraint = constraint
+        self.control_constraint = control_constraint
+        self.terminal_constraint = terminal_constraint
+        self.terminal_equality = terminal_equality
         self.autonomous = bool(autonomous)
         self.jacobians = jacobians
         self.grid = grid
         self.target = target
         self._check_parts()
-        with np.errstate(all="ignore"):
-            self._try_functions()
+        try:
+            with np.errstate(all="ignore"):
+                self._try_functions()
+        except (IndexError, ValueError) as error:
+            if control_bounds is None and control_set is None:
+                error.add_note(_ONE_INPUT)
+            raise
 
     def next_states(self, states: Array, controls: Array, n: int) -> Array:
         """The states after step n."""
+        if self._from_scheme:  # it guards the user's f itself
+            return np.ascontiguousarray(self.step(states, controls, n * self.dt))
         moved = self.step(states.copy(), controls.copy(), n * self.dt)
         return checks.returned("step", moved, states.shape)
 
@@ -82,9 +103,12 @@ class SteppedProblem(PicklesFunctions):
         if not isinstance(rule, str):
             joined = np.hstack([states, controls])
             return np.einsum("ij,ij->i", joined @ rule, joined)
-        rate = self._rate(states, controls, n)
+        if self.running_cost is _no_running_cost:
+            return np.zeros(len(states))
         if rule == "left":
-            return self.dt * rate
+            rate = self.running_cost(states.copy(), controls.copy(), n * self.dt)
+            return self.dt * checks.borrowed("running_cost", rate, states.shape[:1])
+        rate = self._rate(states, controls, n)
         after = self.next_states(states, controls, n) if after is None else after
         return self.dt / 2 * (rate + self.step_discount * self._rate(after, controls, n + 1))
 
@@ -96,14 +120,6 @@ class SteppedProblem(PicklesFunctions):
     def final_cost(self, states: Array) -> Array:
         """g, undiscounted."""
         return checks.returned("terminal_cost", self.terminal_cost(states.copy()), states.shape[:1])
-
-    def constraint_values(self, states: Array, n: int) -> Array:
-        """The constraints at step n, (k, c); no columns if there is none."""
-        if self.constraint is None:
-            return np.zeros((len(states), 0))
-        values = np.asarray(self.constraint(states.copy(), n * self.dt))
-        values = checks.returned("constraint", values, (len(states), *values.shape[1:2]))
-        return values[:, None] if values.ndim == 1 else values
 
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients:
         """The gradients of step_cost + costates·next_states. Needs `jacobians`."""
@@ -131,11 +147,16 @@ class SteppedProblem(PicklesFunctions):
         gradient = self.jacobians.terminal_cost(states.copy())
         return checks.returned("jacobians.terminal_cost", gradient, states.shape)
 
+    @cached_property
+    def working_bounds(self) -> tuple[Array, Array]:
+        """Finite (low, high): `control_bounds`, with a generous size in place of each infinity."""
+        return working_bounds(self)
+
     def sample_controls(self) -> Array:
-        """A few admissible controls, extremes included."""
+        """A few controls that are admissible and finite, extremes included."""
         if self.control_set is not None:
             return self.control_set[np.linspace(0, len(self.control_set) - 1, 5).astype(int)]
-        low, high = self.control_bounds
+        low, high = self.working_bounds
         return np.linspace(low, high, 5)
 
     @cached_property
@@ -160,8 +181,8 @@ class SteppedProblem(PicklesFunctions):
         return weight * dy, weight * du
 
     def _check_parts(self) -> None:
-        for name in ("step", "running_cost", "terminal_cost", "constraint", "target"):
-            if getattr(self, name) is not None or name in ("step", "running_cost"):
+        for name in ("step", "running_cost", "terminal_cost", "target", *KINDS):
+            if getattr(self, name) is not None or name == "step":
                 checks.function(name, getattr(self, name))
         for name, kind in (("jacobians", Jacobians), ("grid", Grid)):
             if not isinstance(part := getattr(self, name), kind | None):
@@ -176,7 +197,10 @@ class SteppedProblem(PicklesFunctions):
 
     def _try_functions(self) -> None:
         """Call each function at the start, so that a mistake shows where the problem is made."""
-        controls = self.sample_controls()
+        if self.control_set is None:  # not `working_bounds`, which relies on the functions
+            controls = np.linspace(*checks.trial_bounds(*self.control_bounds), 5)
+        else:
+            controls = self.sample_controls()
         if len(controls) == self.state_dim:  # or a transposed result would pass
             controls = np.vstack([controls, controls[:1]])
         states = np.tile(self.initial_state, (len(controls), 1))
@@ -185,6 +209,9 @@ class SteppedProblem(PicklesFunctions):
             "running_cost": self._rate(states, controls, 0),
             "terminal_cost": self.final_cost(states),
             "constraint": self.constraint_values(states, 0),
+            "control_constraint": self.control_constraint_values(states, controls, 0),
+            "terminal_constraint": self.terminal_constraint_values(states),
+            "terminal_equality": self.terminal_equality_values(states),
         }
         if self.jacobians is not None:
             if self.jacobians.terminal_cost is None and self.terminal_cost is not _no_terminal_cost:
@@ -200,6 +227,10 @@ class SteppedProblem(PicklesFunctions):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # nothing changes a problem once it is made
+
+
+def _no_running_cost(states: Array, controls: Array, t: float) -> Array:
+    return np.zeros(len(states))
 
 
 def _no_terminal_cost(states: Array) -> Array:

@@ -6,12 +6,13 @@ import numpy as np
 
 from planners.core.pod import exact_pod, unit_rows
 from tsa_gym.arrays import Array, Gradients
+from tsa_gym.constraints import KINDS, Constraints
 from tsa_gym.problem import Problem
 
 _MAX_RANK = 400
 
 
-class LinearModel:
+class LinearModel(Constraints):
     """z' = F z + G u at cost (z, u)ᵀW(z, u), where the state is y = z·basis."""
 
     jacobians = True
@@ -19,7 +20,10 @@ class LinearModel:
     def __init__(self, problem: Problem, basis: Array) -> None:
         rank, inputs = len(basis), problem.control_dim
         self.problem, self.basis, self.autonomous = problem, basis, problem.autonomous
-        self.step_discount, self.constraint = problem.step_discount, problem.constraint
+        self.step_discount = problem.step_discount
+        self.dt, self.n_steps = problem.dt, problem.n_steps
+        for kind in KINDS:
+            setattr(self, kind, _of_coordinates(getattr(problem, kind), basis))
         # Every map is linear, so its values on a basis of (z, u) are its matrix.
         states = np.vstack([basis, np.zeros((inputs, problem.state_dim))])
         controls = np.eye(rank + inputs)[:, rank:]
@@ -44,9 +48,6 @@ class LinearModel:
 
     def final_cost(self, states: Array) -> Array:
         return _form(states, self.final_weights)
-
-    def constraint_values(self, states: Array, n: int) -> Array:
-        return self.problem.constraint_values(states @ self.basis, n)
 
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients:
         joined = np.concatenate((states, controls), axis=1)
@@ -117,13 +118,18 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     return model if (misses <= 1e3 * accuracy * np.maximum.accumulate(sizes)).all() else None
 
 
+def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
+    """A function whose first argument is the states, as one of their coordinates."""
+    return function and (lambda states, *rest: function(states @ basis, *rest))
+
+
 def _form(rows: Array, matrix: Array) -> Array:
     return np.einsum("ij,ij->i", rows @ matrix, rows)
 
 
 def _input_directions(problem: Problem) -> Array:
     """G's columns, each times the largest size of its input."""
-    largest = np.abs(problem.control_bounds).max(axis=0)
+    largest = np.abs(problem.working_bounds).max(axis=0)
     return problem.next_states(np.zeros((len(largest), problem.state_dim)), np.diag(largest), 0)
 
 

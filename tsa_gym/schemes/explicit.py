@@ -18,21 +18,30 @@ class RungeKutta:
     quadrature: Literal["left", "trapezoid"] = "left"
 
     def __call__(self, f: Batched, dt: float, f_adjoint: Adjoint | None = None) -> Stepper:
-        def stages(states: Array, controls: Array, t: float) -> tuple[list[Array], list[Array]]:
-            points: list[Array] = []
-            slopes: list[Array] = []
-            for offset in self.offsets:
-                points.append(states + offset * dt * slopes[-1] if slopes else states)
-                slopes.append(f(points[-1], controls, t + offset * dt))
-            return points, slopes
+        """`f` may change its arguments and reuse its result: it is given nothing that is kept."""
+        # A planner steps a few rows thousands of times, and NumPy multiplies by an array of no
+        # dimensions sooner than by a float.
+        first = np.array(dt * self.weights[0])
+        later = [
+            (offset * dt, np.array(offset * dt), np.array(dt * weight))
+            for offset, weight in zip(self.offsets[1:], self.weights[1:], strict=True)
+        ]
 
         def step(states: Array, controls: Array, t: float) -> Array:
-            slopes = stages(states, controls, t)[1]
-            return states + sum(dt * w * k for w, k in zip(self.weights, slopes, strict=True))
+            slope = f(states.copy(), controls.copy(), t)
+            change = first * slope
+            for delay, lead, weight in later:
+                slope = f(states + lead * slope, controls.copy(), t + delay)
+                change += weight * slope
+            change += states
+            return change
 
         def adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
             assert f_adjoint is not None
-            points = stages(states, controls, t)[0]
+            points = [states]
+            for offset, (_, lead, _) in zip(self.offsets, later, strict=False):
+                slope = f(points[-1].copy(), controls.copy(), t + offset * dt)
+                points.append(states + lead * slope)
             by_state, by_control = costates.copy(), np.zeros_like(controls)
             from_next_stage = np.zeros_like(costates)
             for i in reversed(range(len(points))):

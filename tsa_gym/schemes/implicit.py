@@ -25,7 +25,7 @@ def implicit_euler(f: Batched, dt: float, state: Array, control: Array) -> Stepp
 
     def step(states: Array, controls: Array, t: float) -> Array:
         def increment(ordered: Array, inputs: Array) -> Array:
-            return dt * f(ordered[:, restore], inputs, t + dt)[:, order]
+            return dt * f(ordered[:, restore], inputs.copy(), t + dt)[:, order]
 
         result = states[:, order]
         rows = max(1, _BAND_ENTRIES // ((3 * band + 1) * len(order)))

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from tsa_gym.arrays import Adjoint, Array, Batched
+import numpy as np
+
+from tsa_gym.arrays import Adjoint, Array, Batched, Gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -11,6 +13,7 @@ class Stepper:
     """A one-step map and the cost rule that goes with it.
 
     `quadrature` is a rule for the running cost, or the matrix W of an exact step cost (y,u)ᵀW(y,u).
+    `step` is called unguarded, so it must leave its arguments alone and return a new array.
     """
 
     step: Batched
@@ -21,3 +24,26 @@ class Stepper:
     def order(self) -> int:
         """The value's order in dt: one under the left-end rule, two with controls held constant."""
         return 1 if isinstance(self.quadrature, str) and self.quadrature == "left" else 2
+
+    def repeated(self, times: int, dt: float) -> "Stepper":
+        """`times` steps of length `dt` as one, with the control held and the same cost rule."""
+        if times == 1:
+            return self
+
+        def step(states: Array, controls: Array, t: float) -> Array:
+            for i in range(times):
+                states = self.step(states, controls, t + i * dt)
+            return states
+
+        def adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
+            assert self.adjoint is not None
+            points = [states]
+            for i in range(times - 1):
+                points.append(self.step(points[-1], controls, t + i * dt))
+            by_control = np.zeros(controls.shape)
+            for i in reversed(range(times)):
+                costates, part = self.adjoint(points[i], controls, t + i * dt, costates)
+                by_control += part
+            return costates, by_control
+
+        return Stepper(step, adjoint if self.adjoint else None, self.quadrature)
