@@ -11,7 +11,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from planners.adapters.layers import OuterActions, is_sb3, peel
 from planners.adapters.watch import Watch
-from tsa_gym.arrays import Array
+from planners.core.fingerprint import difference, fingerprint
 from tsa_gym.env import ControlEnv, Exchange
 from tsa_gym.vector import ControlVectorEnv
 
@@ -103,33 +103,15 @@ def _unwrap_in_worker(env: gym.Env) -> bytes:
 def _common(rows: list[Found]) -> Found:
     """One planner serves every row of a batch, so the rows must pose the same problem."""
     base, actions = rows[0]
-    expected = _responses(rows[0], base.problem.initial_state)
-    for row, other in enumerate(rows[1:], start=1):
-        responses = _responses(other, base.problem.initial_state)
-        if responses.shape != expected.shape or not np.allclose(responses, expected, 1e-9, 0, True):
+    known = fingerprint(base.problem, base.action_map.control_set)
+    controls = base.problem.sample_controls()
+    expected = actions(base.action_map.actions(controls))
+    for row, (other, outer) in enumerate(rows[1:], start=1):
+        what = difference(known, other.problem, other.action_map.control_set)
+        if what or not np.array_equal(outer(other.action_map.actions(controls)), expected):
             raise ValueError(
-                f"Environments 0 and {row} differ in their problem or in what an action means. "
+                f"Environments 0 and {row} differ in their {what or 'actions'}. "
                 "Build one planner for each, on a single environment."
             )
     actions.suspects = sorted({name for _, each in rows for name in each.suspects})
     return base, actions
-
-
-def _responses(found: Found, state: Array) -> Array:
-    """Numbers that tell problems, and meanings of an action, apart."""
-    problem, action_map = found[0].problem, found[0].action_map
-    controls = problem.sample_controls()
-    state = np.resize(state, problem.state_dim)
-    states = state + 0.1 * (np.abs(state).max() or 1.0) * np.random.default_rng(0).random(
-        len(state)
-    )
-    states = np.tile(states, (len(controls), 1))
-    parts: list[Any] = [problem.n_steps, problem.step_discount, controls]
-    parts.append(found[1](action_map.actions(controls)))
-    with np.errstate(all="ignore"):
-        for n in (0, problem.n_steps // 2, problem.n_steps - 1):
-            parts += [*problem.advance(states, controls, n), problem.constraint_values(states, n)]
-        parts.append(problem.final_cost(states))
-    if action_map.control_set is not None:
-        parts.append(action_map.control_set)
-    return np.concatenate([np.ravel(part) for part in parts])
