@@ -28,7 +28,10 @@ class OuterActions:
         for inner, outer in self.rescalings:
             (inner_origin, inner_width), (origin, width) = _extent(inner), _extent(outer)
             scaled = origin + (actions - inner_origin) / inner_width * width
-            actions = np.clip(scaled, outer.low, outer.high).astype(outer.dtype)
+            inside = (inner.low <= actions) & (actions <= inner.high)  # unbounded inputs may not be
+            actions = np.where(inside, scaled.clip(outer.low, outer.high), scaled).astype(
+                outer.dtype
+            )
         return actions
 
     def add(self, wrapper: Any, inner: Any, observations_matter: bool = True) -> None:

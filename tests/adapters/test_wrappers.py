@@ -378,3 +378,13 @@ def test_a_foreign_environments_action_wrappers_are_refused(wrap):
     env = wrap(gym.make("Pendulum-v1"))
     with pytest.raises(ValueError, match=f"{type(env).__name__} changes the actions"):
         outer_actions(env)
+
+
+def test_an_unbounded_control_passes_through_a_rescaling_beyond_its_box():
+    class Huge(ModelPlanner):
+        def _control(self, state, n, row):
+            return 3 * self.problem.working_bounds[1]
+
+    env = rescaled(heat(control_bounds=(-np.inf, np.inf)))
+    control = env.step(Huge(env).act(env.reset()[0]))[4]["control"]
+    assert control == pytest.approx(3 * env.unwrapped.problem.working_bounds[1], rel=1e-5)
