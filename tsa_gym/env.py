@@ -85,7 +85,7 @@ class ControlEnv(gym.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         states, n = self.plant.start([self.np_random], options)
-        info = self._describe(states, n)
+        info = self._describe(states, n, self.plant.start_violations(states, n))
         self.state, self.step_index, self._running = states[0], n, True
         self._limits = self.plant.state_limits(states)
         if self._renderer is not None:
@@ -100,7 +100,8 @@ class ControlEnv(gym.Env[Array, Any]):
         n = self.step_index
         moved = self.plant.step(self.state[None], controls, n, self._limits, [self.np_random])
         cost, diverged = float(moved.costs[0]), bool(moved.diverged[0])
-        info = self._describe(moved.states, n + 1)
+        violations = self.plant.step_violations(self.state[None], controls, moved.states, n)
+        info = self._describe(moved.states, n + 1, violations)
         info.update(control=controls[0], cost=cost, diverged=diverged)
         self.state, self.step_index = moved.states[0], n + 1
         self._running = not diverged and n + 1 < self.problem.n_steps
@@ -140,8 +141,8 @@ class ControlEnv(gym.Env[Array, Any]):
         self._exchange = Exchange(episode, self.step_index, action, observation.copy())
         return observation
 
-    def _describe(self, states: Array, n: int) -> dict[str, Any]:
+    def _describe(self, states: Array, n: int, violations: Array) -> dict[str, Any]:
         info = {"state": states[0].copy(), "time": n * self.problem.dt}
-        if self.problem.constraint is not None:
-            info["violation"] = float(self.plant.violations(states, n)[0])
+        if self.problem.is_constrained:
+            info["violation"] = float(violations[0])
         return info

@@ -96,12 +96,15 @@ class Plant:
         observations[:, -1] = steps / self.problem.n_steps
         return observations
 
-    def violations(self, states: Array, n: int) -> Array:
-        """The largest constraint value of each state, or 0 where it is feasible."""
-        values = self.problem.constraint_values(states, n).max(axis=1, initial=0.0)
-        if not np.isfinite(values).all():
-            raise ValueError(f"constraint returned NaN or infinity at step {n}; it must be finite.")
-        return values
+    def start_violations(self, states: Array, n: int) -> Array:
+        """The largest state constraint of each start, or 0 where it is feasible."""
+        return _finite(self.problem.constraint_values(states, n).max(axis=1, initial=0.0), n)
+
+    def step_violations(self, states: Array, controls: Array, after: Array, n: int) -> Array:
+        """The largest violation of any kind that step n commits, or 0."""
+        if not self.problem.is_constrained:
+            return np.zeros(len(states))
+        return _finite(self.problem.step_violations(states, controls, after, n), n + 1)
 
     def _disturbed(self, states: Array, size: float, rngs: Generators) -> Array:
         if size == 0:
@@ -113,3 +116,9 @@ class Plant:
 
     def _all_costs(self, states: Array, controls: Array, after: Array, n: int) -> Array:
         return self.problem.step_cost(states, controls, n) + self.problem.final_cost(after)
+
+
+def _finite(violations: Array, n: int) -> Array:
+    if not np.isfinite(violations).all():
+        raise ValueError(f"A constraint returned NaN or infinity at step {n}; it must be finite.")
+    return violations

@@ -137,7 +137,7 @@ class ControlVectorEnv(VectorEnv):
     def _start(self, chosen: Array, options: dict[str, Any] | None) -> None:
         rngs = self._rngs[chosen].tolist()
         states, n = self._plant.start(rngs, options)
-        self._violations[chosen] = self._plant.violations(states, n)
+        self._violations[chosen] = self._plant.start_violations(states, n)
         self._states[chosen], self._limits[chosen] = states, self._plant.state_limits(states)
         self._steps[chosen] = self._first_steps[chosen] = n
         self._episodes += chosen
@@ -152,12 +152,11 @@ class ControlVectorEnv(VectorEnv):
         for n in np.unique(self._steps[moving]).tolist():
             group = moving & (self._steps == n)
             rows = slice(None) if group.all() else group  # a slice copies nothing
-            rngs = self._rngs[rows].tolist()
-            moved = self._plant.step(
-                self._states[rows], controls[rows], n, self._limits[rows], rngs
-            )
+            rngs, states, applied = self._rngs[rows].tolist(), self._states[rows], controls[rows]
+            moved = self._plant.step(states, applied, n, self._limits[rows], rngs)
             seen = self._plant.observe(moved.states, n + 1, rngs)
-            results.append((rows, moved, seen, self._plant.violations(moved.states, n + 1)))
+            violations = self._plant.step_violations(states, applied, moved.states, n)
+            results.append((rows, moved, seen, violations))
         costs, diverged = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)
         for rows, moved, seen, violations in results:
             self._states[rows], costs[rows], diverged[rows] = moved
@@ -169,7 +168,7 @@ class ControlVectorEnv(VectorEnv):
 
     def _describe(self, chosen: Array) -> Infos:
         entries = {"state": self._states, "time": self._steps * self.problem.dt}
-        if self.problem.constraint is not None:
+        if self.problem.is_constrained:
             entries["violation"] = self._violations
         return _masked(entries, chosen)
 

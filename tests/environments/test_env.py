@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
-from tsa_gym import ControlEnv, Problem
+from tsa_gym import ControlEnv, ControlVectorEnv, Problem
 from tsa_gym.registration import EQUATIONS
 
 HEAT = "tsa_gym/Heat-v0"
@@ -267,3 +267,22 @@ def test_a_copy_made_in_mid_episode_carries_on_identically(env_id, duplicate):
     twin = duplicate(env)
     ahead = [twin.step(action)[:2] for _ in range(3)]
     np.testing.assert_equal([env.step(action)[:2] for _ in range(3)], ahead)
+
+
+@pytest.mark.parametrize(
+    ("kind", "function", "expected"),
+    [
+        ("constraint", lambda y, t: y - 2.5, [0, 0, 0.5, 1.5]),
+        ("control_constraint", lambda y, u, t: y + u + t - 3, [0, 0, 0.5, 2]),
+        ("terminal_constraint", lambda y: np.hstack([y - 1, -y]), [0, 0, 0, 3]),
+        ("terminal_equality", lambda y: y - 9, [0, 0, 0, 5]),
+    ],
+)
+def test_the_violation_covers_every_kind_of_constraint(kind, function, expected):
+    problem = scalar(step=lambda y, u, t: y + u, horizon=1.5, **{kind: function})  # y = 1, 2, 3, 4
+    env, envs = ControlEnv(problem), ControlVectorEnv(problem, 2, autoreset_mode="SameStep")
+    infos = [env.reset()[1], *(env.step([0])[4] for _ in range(3))]
+    assert [info["violation"] for info in infos] == expected
+    infos = [envs.reset()[1], *(envs.step([0, 0])[4] for _ in range(3))]
+    assert [info.get("final_info", info)["violation"][1] for info in infos] == expected
+    assert infos[-1]["violation"].tolist() == [0, 0]  # of the next episodes' starts
