@@ -1,5 +1,6 @@
 """Run one episode and record it."""
 
+import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ class Episode:
     """What a planner did and what the environment charged it.
 
     `states` has one row more than `controls`, `costs` and `action_seconds`. An environment with no
-    `Problem` has its observations as states and its actions as controls.
+    `Problem` has its observations as states and its actions as controls. If the planner has a
+    filter, `estimates` and `spreads` hold its mean and standard deviations, row for row.
     """
 
     states: Array
@@ -25,6 +27,8 @@ class Episode:
     action_seconds: Array
     violation: float  # the largest after any step; 0 without a constraint
     diverged: bool
+    estimates: Array | None = None
+    spreads: Array | None = None
 
     @property
     def cost(self) -> float:
@@ -38,17 +42,35 @@ class Episode:
 
 
 def as_policy(planner: Any) -> Callable[[Any], Any]:
-    """obs → action, from an object with `act` or `predict`, or from a function."""
+    """obs → action, from an object with `act` or `predict`, or from a function.
+
+    The result carries `predict`'s recurrent state from call to call, so it serves one episode.
+    """
     if hasattr(planner, "act"):
         return planner.act
     if hasattr(planner, "predict"):
-        return lambda obs: planner.predict(obs, deterministic=True)[0]
+        return _carrying_state(planner.predict)
     if callable(planner):
         return planner
     raise TypeError(
         f"{type(planner).__name__} is not a planner. Pass an object with act(obs) or "
         "predict(obs), or a function from an observation to an action."
     )
+
+
+def _carrying_state(predict: Callable[..., Any]) -> Callable[[Any], Any]:
+    """A policy in stable-baselines3's protocol, given as many of its keywords as it takes."""
+    parameters = inspect.signature(predict).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    keywords = {"state": None, "episode_start": np.ones(1, dtype=bool), "deterministic": True}
+
+    def policy(obs: Any) -> Any:
+        taken = {name: value for name, value in keywords.items() if takes_any or name in parameters}
+        action, keywords["state"] = predict(obs, **taken)[:2]
+        keywords["episode_start"] = np.zeros(1, dtype=bool)
+        return action
+
+    return policy
 
 
 def rollout(
@@ -59,16 +81,21 @@ def rollout(
     obs, info = env.reset(seed=seed, options=options)
     states, controls, costs, seconds = [np.copy(info.get("state", obs))], [], [], []
     violation, done = 0.0, False
+    filtered = hasattr(planner, "estimate") and getattr(planner, "estimator", None) is not None
+    estimates = []
     while not done:
         started = time.perf_counter()
         action = policy(obs)
         seconds.append(time.perf_counter() - started)
+        if filtered:
+            estimates.append(planner.estimate(obs))
         obs, reward, terminated, truncated, info = env.step(action)
         states.append(np.copy(info.get("state", obs)))
         controls.append(np.copy(info.get("control", action)))
         costs.append(info.get("cost", -float(reward)) if "control" in info else -float(reward))
         violation = max(violation, info.get("violation", 0.0))
         done = terminated or truncated
+    means, spreads = np.stack([*estimates, planner.estimate(obs)], 1) if filtered else (None, None)
     return Episode(
         states=np.array(states),
         controls=np.array(controls),
@@ -76,4 +103,6 @@ def rollout(
         action_seconds=np.array(seconds),
         violation=violation,
         diverged=bool(info.get("diverged", False)),
+        estimates=means,
+        spreads=spreads,
     )

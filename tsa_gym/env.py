@@ -32,6 +32,7 @@ class ControlEnv(gym.Env[Array, Any]):
     | | |
     |---|---|
     | Observation | float32: the state, then n/N, the elapsed fraction of the horizon |
+    | With `sensors` | the readings, then the last control in physical units, then n/N |
     | Action | a Box [−1, 1]^m, mapped onto the bounds and clipped; Discrete for a finite set |
     | Reward | minus the step's discounted cost; the last includes the terminal cost |
     | End | `terminated` at the horizon, or when the state diverges, at a large finite charge |
@@ -43,10 +44,13 @@ class ControlEnv(gym.Env[Array, Any]):
     | `action_levels` | allow only this many evenly spaced values per input |
     | `initial_spread` | size of a random change to the initial state |
     | `process_noise` | each step adds a disturbance of this size times √dt |
-    | `sensor_noise` | size of the error in each observation |
+    | `sensor_noise` | size of the error in each observation, or in each sensor's reading |
+    | `sensors` | a count, positions, or a (p, d) matrix; None observes the whole state |
     | `render_mode` | `"rgb_array"` or `"human"` |
 
     Noise is a Gaussian mix of the grid's smooth modes, or independent per entry without a grid.
+    Each sensor has its own independent error. A count or positions make point sensors on the
+    grid's first field; without a grid, positions are indices into the state.
     `reset(options={"state": y, "step": n})` starts anywhere.
     """
 
@@ -61,9 +65,10 @@ class ControlEnv(gym.Env[Array, Any]):
         initial_spread: float = 0.0,
         process_noise: float = 0.0,
         sensor_noise: float = 0.0,
+        sensors: Any = None,
         render_mode: str | None = None,
     ) -> None:
-        self.plant = Plant(problem, initial_spread, process_noise, sensor_noise)
+        self.plant = Plant(problem, initial_spread, process_noise, sensor_noise, sensors)
         self.problem = problem
         self.action_map = ActionMap(problem, normalize_actions, action_levels)
         self.action_space = self.action_map.space
@@ -73,7 +78,7 @@ class ControlEnv(gym.Env[Array, Any]):
         self._renderer = None
         if render_mode is not None:
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
-            self._renderer = Renderer(problem, render_mode)
+            self._renderer = Renderer(problem, render_mode, self.plant.sensors)
         self.render_mode = render_mode
         self.state = problem.initial_state.copy()
         self.step_index = 0
@@ -91,7 +96,7 @@ class ControlEnv(gym.Env[Array, Any]):
         if self._renderer is not None:
             self._renderer.start(self.state, n)
             self._show()
-        return self._observe(None), info
+        return self._observe(None, None), info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -108,7 +113,7 @@ class ControlEnv(gym.Env[Array, Any]):
         if self._renderer is not None:
             self._renderer.record(self.state, controls[0])
             self._show()
-        return self._observe(np.array(action)), -cost, not self._running, False, info
+        return self._observe(np.array(action), controls), -cost, not self._running, False, info
 
     def render(self) -> Any:
         """A frame of the state, its target and the controls so far; `"human"` shows it instead."""
@@ -135,10 +140,11 @@ class ControlEnv(gym.Env[Array, Any]):
         if self.render_mode == "human":
             self.render()
 
-    def _observe(self, action: Array | None) -> Array:
-        observation = self.plant.observe(self.state[None], self.step_index, [self.np_random])[0]
+    def _observe(self, action: Array | None, controls: Array | None) -> Array:
+        n = self.step_index
+        observation = self.plant.observe(self.state[None], controls, n, [self.np_random])[0]
         episode = self._exchange.episode + (action is None)
-        self._exchange = Exchange(episode, self.step_index, action, observation.copy())
+        self._exchange = Exchange(episode, n, action, observation.copy())
         return observation
 
     def _describe(self, states: Array, n: int, violations: Array) -> dict[str, Any]:

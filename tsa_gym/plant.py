@@ -11,6 +11,7 @@ from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.divergence import divergence_charge, refuse_unless_overflow
 from tsa_gym.problem import Problem
+from tsa_gym.sensors import sensor_matrix
 
 Generators = Sequence[np.random.Generator]  # one per row of a batch
 
@@ -30,7 +31,12 @@ class Plant:
     """What `ControlEnv` and its vector form share."""
 
     def __init__(
-        self, problem: Problem, initial_spread: float, process_noise: float, sensor_noise: float
+        self,
+        problem: Problem,
+        initial_spread: float,
+        process_noise: float,
+        sensor_noise: float,
+        sensors: Any,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a tsa_gym.Problem, got {type(problem).__name__}.")
@@ -38,8 +44,12 @@ class Plant:
         self.initial_spread = checks.non_negative("initial_spread", initial_spread)
         self.process_noise = checks.non_negative("process_noise", process_noise)
         self.sensor_noise = checks.non_negative("sensor_noise", sensor_noise)
+        self.sensors = None if sensors is None else sensor_matrix(problem, sensors)
+        size = problem.state_dim
+        if self.sensors is not None:
+            size = self.sensors.shape[0] + problem.control_dim
         # Finite bounds, because Gymnasium's checker warns of infinite ones.
-        high = np.append(np.full(problem.state_dim, _FLOAT32_MAX), 1.0).astype(np.float32)
+        high = np.append(np.full(size, _FLOAT32_MAX), 1.0).astype(np.float32)
         self.observation_space = spaces.Box(np.append(-high[:-1], np.float32(0)), high)
 
     def start(self, rngs: Generators, options: dict[str, Any] | None) -> tuple[Array, int]:
@@ -88,12 +98,20 @@ class Plant:
                 after[i], costs[i] = states[i], divergence_charge(problem, states[i], limits[i], n)
         return Transition(after, costs, diverged)
 
-    def observe(self, states: Array, steps: int | Array, rngs: Generators) -> Array:
-        """The measured states, each followed by the elapsed fraction of the horizon."""
-        observations = np.empty((len(states), states.shape[1] + 1), dtype=np.float32)
-        measured = self._disturbed(states, self.sensor_noise, rngs)
+    def observe(self, states: Array, controls: Array | None, n: int, rngs: Generators) -> Array:
+        """The measured states, or the readings and the last controls; then the clock, n/N."""
+        if self.sensors is None:
+            measured = self._disturbed(states, self.sensor_noise, rngs)
+        else:
+            readings = (self.sensors @ states.T).T
+            if self.sensor_noise:
+                readings = readings + self.sensor_noise * _draws(rngs, readings.shape[1])
+            if controls is None:
+                controls = np.zeros((len(states), self.problem.control_dim))
+            measured = np.hstack([readings, controls])
+        observations = np.empty((len(states), measured.shape[1] + 1), dtype=np.float32)
         observations[:, :-1] = measured.clip(-_FLOAT32_MAX, _FLOAT32_MAX)
-        observations[:, -1] = steps / self.problem.n_steps
+        observations[:, -1] = n / self.problem.n_steps
         return observations
 
     def start_violations(self, states: Array, n: int) -> Array:
@@ -110,12 +128,15 @@ class Plant:
         if size == 0:
             return states
         grid = self.problem.grid
-        draws = states.shape[1] if grid is None else len(grid.modes)
-        noise = size * np.array([rng.standard_normal(draws) for rng in rngs])
+        noise = size * _draws(rngs, states.shape[1] if grid is None else len(grid.modes))
         return states + (noise if grid is None else noise @ grid.modes)
 
     def _all_costs(self, states: Array, controls: Array, after: Array, n: int) -> Array:
         return self.problem.step_cost(states, controls, n) + self.problem.final_cost(after)
+
+
+def _draws(rngs: Generators, count: int) -> Array:
+    return np.array([rng.standard_normal(count) for rng in rngs])
 
 
 def _finite(violations: Array, n: int) -> Array:

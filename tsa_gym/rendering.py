@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tsa_gym.arrays import Array
+from tsa_gym.arrays import Array, Matrix
 from tsa_gym.pictures import Picture, Trace
 from tsa_gym.problem import Problem
 
@@ -15,8 +15,8 @@ _SIZE: dict[str, Any] = {"figsize": (8.0, 4.0), "dpi": 80}
 class Renderer:
     """Follows one environment's episodes, and draws the latest moment on request."""
 
-    def __init__(self, problem: Problem, mode: str) -> None:
-        self._problem, self._mode = problem, mode
+    def __init__(self, problem: Problem, mode: str, sensors: Matrix | None) -> None:
+        self._problem, self._mode, self._sensors = problem, mode, sensors
         self._trace = Trace(problem.initial_state, 0)
         self._picture: Picture | None = None
         self._window: Any = None
@@ -38,7 +38,8 @@ class Renderer:
             from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure
 
-            self._picture = Picture(FigureCanvasAgg(Figure(**_SIZE)).figure, self._problem)
+            figure = FigureCanvasAgg(Figure(**_SIZE)).figure
+            self._picture = Picture(figure, self._problem, self._sensors)
         self._picture.draw(self._trace)
         canvas = self._picture.figure.canvas
         canvas.draw()
@@ -65,7 +66,7 @@ class Renderer:
         self._window = pyplot.new_figure_manager(0, **_SIZE)
         canvas = self._window.canvas
         if canvas.required_interactive_framework:
-            self._picture = Picture(canvas.figure, self._problem)
+            self._picture = Picture(canvas.figure, self._problem, self._sensors)
             canvas.mpl_connect("close_event", lambda event: setattr(self, "_picture", None))
             self._window.set_window_title("tsa-gym")
             self._window.show()

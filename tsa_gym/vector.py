@@ -53,7 +53,9 @@ class ControlVectorEnv(VectorEnv):
         self._renderers = []
         if self.render_mode is not None:
             checks.choice("vector render_mode", self.render_mode, self.metadata["render_modes"])
-            self._renderers = [Renderer(problem, self.render_mode) for _ in range(size)]
+            self._renderers = [
+                Renderer(problem, self.render_mode, self._plant.sensors) for _ in range(size)
+            ]
         self.single_action_space = self.single_env.action_space
         self.single_observation_space = self.single_env.observation_space
         self.action_space = batch_space(self.single_action_space, size)
@@ -61,7 +63,7 @@ class ControlVectorEnv(VectorEnv):
 
         self._rngs = np.full(size, None)
         self._states = np.zeros((size, problem.state_dim))
-        self._observations = np.zeros((size, problem.state_dim + 1), dtype=np.float32)
+        self._observations = np.zeros((size, len(self._plant.observation_space.low)), np.float32)
         self._steps, self._first_steps, self._episodes = np.zeros((3, size), dtype=np.int64)
         self._actions: Array = np.zeros(size)
         self._limits, self._violations = np.zeros((2, size))
@@ -142,7 +144,7 @@ class ControlVectorEnv(VectorEnv):
         self._steps[chosen] = self._first_steps[chosen] = n
         self._episodes += chosen
         self._begun[chosen], self._ended[chosen] = True, False
-        self._observations[chosen] = self._plant.observe(states, n, rngs)
+        self._observations[chosen] = self._plant.observe(states, None, n, rngs)
         for i in np.flatnonzero(chosen) if self._renderers else ():
             self._renderers[i].start(self._states[i], n)
 
@@ -154,7 +156,7 @@ class ControlVectorEnv(VectorEnv):
             rows = slice(None) if group.all() else group  # a slice copies nothing
             rngs, states, applied = self._rngs[rows].tolist(), self._states[rows], controls[rows]
             moved = self._plant.step(states, applied, n, self._limits[rows], rngs)
-            seen = self._plant.observe(moved.states, n + 1, rngs)
+            seen = self._plant.observe(moved.states, applied, n + 1, rngs)
             violations = self._plant.step_violations(states, applied, moved.states, n)
             results.append((rows, moved, seen, violations))
         costs, diverged = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)

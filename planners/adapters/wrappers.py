@@ -13,6 +13,7 @@ from planners.adapters.layers import OuterActions, is_sb3, peel
 from planners.adapters.watch import Watch
 from planners.core.fingerprint import difference, fingerprint
 from tsa_gym.env import ControlEnv, Exchange
+from tsa_gym.plant import Plant
 from tsa_gym.vector import ControlVectorEnv
 
 Found = tuple[ControlEnv, OuterActions]
@@ -108,6 +109,7 @@ def _common(rows: list[Found]) -> Found:
     expected = actions(base.action_map.actions(controls))
     for row, (other, outer) in enumerate(rows[1:], start=1):
         what = difference(known, other.problem, other.action_map.control_set)
+        what = what or _sensing_difference(base.plant, other.plant)
         if what or not np.array_equal(outer(other.action_map.actions(controls)), expected):
             raise ValueError(
                 f"Environments 0 and {row} differ in their {what or 'actions'}. "
@@ -115,3 +117,13 @@ def _common(rows: list[Found]) -> Found:
             )
     actions.suspects = sorted({name for _, each in rows for name in each.suspects})
     return base, actions
+
+
+def _sensing_difference(first: Plant, other: Plant) -> str | None:
+    """With sensors, one filter serves every row too."""
+    if first.sensors is None or other.sensors is None:
+        return None if first.sensors is other.sensors else "sensors"
+    if first.sensors.shape != other.sensors.shape or (first.sensors != other.sensors).nnz:
+        return "sensors"
+    sizes = "initial_spread", "process_noise", "sensor_noise"
+    return next((name for name in sizes if getattr(first, name) != getattr(other, name)), None)

@@ -1,0 +1,1 @@
+"""Estimate the state from an episode's noisy readings."""

@@ -1,0 +1,33 @@
+import gymnasium as gym
+import numpy as np
+
+from planners import rollout
+
+HEAT = "tsa_gym/Heat-v0"
+
+
+def test_a_recurrent_policy_gets_its_state_back_and_starts_afresh_with_each_episode():
+    calls = []
+
+    class Counter:
+        def predict(self, obs, state=None, episode_start=None, deterministic=False):
+            calls.append((state, episode_start.tolist(), deterministic))
+            return [0.0], (state or 0) + 1
+
+    env, policy = gym.make(HEAT, horizon=0.15), Counter()
+    rollout(env, policy), rollout(env, policy)
+    assert calls == 2 * [(None, [True], True), (1, [False], True), (2, [False], True)]
+
+
+def test_predict_gets_only_the_keywords_that_it_takes():
+    class Plain:
+        def predict(self, obs, deterministic=False):
+            return [float(deterministic)], None
+
+    class Forwarding:
+        def predict(self, obs, **keywords):
+            return [float(keywords["episode_start"][0])], None
+
+    env = gym.make(HEAT, horizon=0.1)
+    np.testing.assert_array_equal(rollout(env, Plain()).controls, [[0], [0]])
+    np.testing.assert_array_equal(rollout(env, Forwarding()).controls, [[0], [-0.5]])
