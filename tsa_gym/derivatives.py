@@ -1,14 +1,11 @@
-"""The derivatives that a problem may offer, and those of a quadratic cost."""
+"""The derivatives that a problem may offer, and differences for a gradient that it does not."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from tsa_gym import checks
-from tsa_gym.arrays import Adjoint, Array, Gradients, Matrix
-from tsa_gym.matrices import Product
+from tsa_gym.arrays import Adjoint, Array, Gradients
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,42 +23,6 @@ class Jacobians:
     step: Adjoint
     running_cost: Callable[[Array, Array, float], Gradients]
     terminal_cost: Callable[[Array], Array] | None = None
-
-
-def quadratic_costs(Q: Matrix, R: Matrix, Qf: Matrix, adjoint: Adjoint | None) -> dict[str, Any]:
-    """`Problem`'s arguments for L = yᵀQy + uᵀRu and g = yᵀQf y."""
-    on_state, on_control, at_end = Product(Q), Product(R), Product(Qf)
-    return {
-        "running_cost": lambda y, u, t: on_state.form(y) + on_control.form(u),
-        "terminal_cost": at_end.form,
-        "jacobians": adjoint
-        and Jacobians(
-            step=adjoint,
-            running_cost=lambda y, u, t: (2 * on_state(y), 2 * on_control(u)),
-            terminal_cost=lambda y: 2 * at_end(y),
-        ),
-    }
-
-
-def with_terminal_cost(
-    costs: dict[str, Any], extra: Callable[[Array], Array], gradient: Callable | None
-) -> dict[str, Any]:
-    """`quadratic_costs`' result with a user's function added to the terminal cost."""
-    quadratic, jacobians = costs["terminal_cost"], costs["jacobians"]
-
-    def added(states: Array) -> Array:
-        return checks.returned("terminal_cost", extra(states.copy()), states.shape[:1])
-
-    def whole_gradient(states: Array) -> Array:
-        if gradient is None:
-            return jacobians.terminal_cost(states) + central_gradient(added, states)
-        given = checks.borrowed("terminal_gradient", gradient(states.copy()), states.shape)
-        return jacobians.terminal_cost(states) + given
-
-    return costs | {
-        "terminal_cost": lambda states: quadratic(states) + added(states),
-        "jacobians": jacobians and replace(jacobians, terminal_cost=whole_gradient),
-    }
 
 
 def central_gradient(function: Callable[[Array], Array], states: Array) -> Array:

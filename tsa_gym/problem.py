@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from tsa_gym import checks, matrices
 from tsa_gym.arrays import Array, Batched, Matrix
-from tsa_gym.derivatives import quadratic_costs, with_terminal_cost
+from tsa_gym.derivatives import Jacobians
 from tsa_gym.limits import MAX_SUBSTEPS
+from tsa_gym.quadratic import QuadraticCost
 from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES
 from tsa_gym.schemes.implicit import implicit_euler
-from tsa_gym.schemes.linear import linear_stepper
+from tsa_gym.schemes.linear import linear_scheme
 from tsa_gym.schemes.semilinear import semilinear_stepper
 from tsa_gym.schemes.stepper import Stepper
 from tsa_gym.stepped import SteppedProblem
@@ -53,6 +54,11 @@ class Problem(SteppedProblem):
     Q: Matrix = None
     R: Matrix = None
     Qf: Matrix = None
+    E: Matrix = None
+    C: Matrix = None
+    N: Matrix = None
+    reference: Any = None  # a (p,) array, or a function of t
+    _cost: QuadraticCost
     added_terminal_cost: Any = None  # `semilinear`'s terminal_cost argument
     terminal_gradient: Any = None
     _integrator: Callable[[float], Stepper] | None = None  # from the length of its step
@@ -66,14 +72,32 @@ class Problem(SteppedProblem):
         """This problem with twice the substeps; None unless `from_ode` or `semilinear` made it."""
         if self._integrator is None:
             return None
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        twin.substeps = 2 * self.substeps
-        length = self.dt / twin.substeps
-        twin._stepper = stepper = self._integrator(length).repeated(twin.substeps, length)
-        twin.step, twin.jacobians = stepper.step, None  # a user's Jacobians are the old step's
+        substeps = 2 * self.substeps
+        stepper = self._integrator(self.dt / substeps).repeated(substeps, self.dt / substeps)
+        jacobians = None  # a user's are those of the old step
         if self.jacobians and stepper.adjoint:
-            twin.jacobians = replace(self.jacobians, step=stepper.adjoint)
+            jacobians = replace(self.jacobians, step=stepper.adjoint)
+        return self._but(
+            substeps=substeps, _stepper=stepper, step=stepper.step, jacobians=jacobians
+        )
+
+    def without_reference(self) -> Self:
+        """This problem with a reference of zero, so that its matrices' cost is a quadratic form."""
+        if self.reference is None:
+            return self
+        cost, stepper = self._cost.without_reference(), self._stepper
+        if not isinstance(stepper.quadrature, str):
+            stepper = replace(stepper, quadrature=stepper.quadrature.without_reference())
+        costs = _cost_functions(cost, stepper)
+        return self._but(reference=None, _cost=cost, _stepper=stepper, **costs)
+
+    def reference_at(self, t: float) -> Array:
+        """What Cy, or y, should be at time t in a problem given by matrices; zeros by default."""
+        return self._cost.reference_at(t)
+
+    def _but(self, **changes: Any) -> Self:
+        twin = object.__new__(type(self))  # `copy` would pickle the functions
+        vars(twin).update(vars(self), **changes)
         return twin
 
     @classmethod
@@ -113,26 +137,65 @@ class Problem(SteppedProblem):
         Q: Matrix,
         R: Matrix,
         Qf: Matrix = 0.0,
+        E: Matrix = None,
+        C: Matrix = None,
+        N: Matrix = None,
+        reference: Any = None,
         scheme: str = "implicit_euler",
         dt: float,
         **rest: Any,
     ) -> Self:
-        """ẏ = Ay + Bu with L = yᵀQy + uᵀRu and g = yᵀQf y; dense or sparse.
+        """E·ẏ = Ay + Bu with L = eᵀQe + uᵀRu + 2yᵀNu and g = eᵀQf e, where e = Cy − reference.
 
-        A scalar or vector weight is a diagonal. The schemes are `euler`, `implicit_euler`,
-        `crank_nicolson`, `exact`, and `discrete`, which means y' = Ay + Bu.
+        Matrices may be dense or sparse. The other arguments are `Problem`'s.
+
+        | Argument | Meaning |
+        |---|---|
+        | `A`, `B` | (d, d) and (d, m) |
+        | `Q`, `R`, `Qf` | the weights; a scalar or a vector is a diagonal |
+        | `E` | the mass matrix, by default the identity; an implicit scheme takes a singular one |
+        | `C` | (p, d): Q and Qf then weigh the outputs Cy, and not the state |
+        | `N` | (d, m), the cross weight |
+        | `reference` | what Cy or y should track: (p,), (t) → (p,), or a row for each time 0 … T |
+        | `scheme` | `euler`, `implicit_euler`, `crank_nicolson`, `exact`, or `discrete` |
+        | `dt` | the step; under `discrete` it is E·y' = Ay + Bu |
         """
-        dt = checks.positive("dt", dt)
         if "terminal_cost" in rest:
             raise ValueError(
                 "linear_quadratic's terminal cost is Qf. For any other, use Problem.semilinear "
                 "with f=numpy.zeros_like."
             )
+        dt = checks.positive("dt", dt)
         discount = checks.non_negative("discount", rest.get("discount", 0.0))
-        system = _read_system(A, B, Q, R, Qf)
-        A, B, Q, R, _ = system.values()
-        stepper = linear_stepper(scheme, A, B, Q, R, dt, discount)
-        return cls._with_quadratic_cost(stepper, system, {"scheme": scheme}, dt=dt, **rest)
+        A, B, E = _read_dynamics(A, B, E)
+        times = _times(dt, rest)
+        cost = QuadraticCost(B.shape, times, Q=Q, R=R, Qf=Qf, C=C, N=N, reference=reference)
+        stepper = linear_scheme(scheme, A, B, dt, E, cost, discount)
+        parts = {"A": A, "B": B, "E": E, "scheme": scheme}
+        return cls._with_quadratic_cost(stepper, cost, parts, dt=dt, **rest)
+
+    @classmethod
+    def second_order(
+        cls,
+        *,
+        M: Matrix,
+        D: Matrix = None,
+        K: Matrix,
+        B: Matrix,
+        C: Matrix = None,
+        initial_state: ArrayLike,
+        **rest: Any,
+    ) -> Self:
+        """M·q̈ + D·q̇ + K·q = Bu, as a `linear_quadratic` problem whose state is (q, q̇).
+
+        `M`, `D` and `K` are (n, n), and `B` is (n, m). `C` has n columns to see q, or 2n. An
+        `initial_state` of n entries starts at rest. The other arguments are `linear_quadratic`'s.
+        """
+        system = matrices.first_order_form(M, D, K, B, C)
+        start = checks.vector("initial_state", initial_state)
+        if 2 * len(start) == len(system["B"]):
+            start = np.append(start, np.zeros_like(start))
+        return cls.linear_quadratic(**system, initial_state=start, **rest)
 
     @classmethod
     def semilinear(
@@ -145,6 +208,10 @@ class Problem(SteppedProblem):
         Q: Matrix,
         R: Matrix,
         Qf: Matrix = 0.0,
+        E: Matrix = None,
+        C: Matrix = None,
+        N: Matrix = None,
+        reference: Any = None,
         terminal_cost: Callable[[Array], Array] | None = None,
         terminal_gradient: Callable[[Array], Array] | None = None,
         scheme: str = "semi_implicit",
@@ -152,12 +219,17 @@ class Problem(SteppedProblem):
         substeps: int = 1,
         **rest: Any,
     ) -> Self:
-        """ẏ = Ay + f(y) + Bu with `linear_quadratic`'s cost.
+        """E·ẏ = Ay + f(y) + Bu with `linear_quadratic`'s cost.
 
-        `f_adjoint(states, costates)` is costates·∂f/∂y. `semi_implicit` and `crank_nicolson` take
-        A implicitly and the rest explicitly; `euler`, `heun` and `rk4` are explicit. The scheme
-        takes `substeps` steps in each `dt`. `terminal_cost(states)` is added to Qf's; its gradient
-        is `terminal_gradient(states)`, or else is taken by differences.
+        | Argument | Meaning |
+        |---|---|
+        | `A`, `B`, `E`, `Q`, `R`, `Qf`, `C`, `N`, `reference` | as in `linear_quadratic` |
+        | `f` | (states) → (k, d) |
+        | `f_adjoint` | (states, costates) → costates·∂f/∂y; without it planners take differences |
+        | `terminal_cost` | (states) → (k,), added to Qf's term |
+        | `terminal_gradient` | (states) → its gradient, (k, d); by default, differences |
+        | `scheme` | `semi_implicit`, `crank_nicolson` (implicit in A); `euler`, `heun`, `rk4` |
+        | `dt`, `substeps` | the control step, and how many steps the scheme takes in it |
         """
         dt = checks.positive("dt", dt)
         checks.function("f", f)
@@ -166,7 +238,10 @@ class Problem(SteppedProblem):
         checks.optional(checks.function, "terminal_gradient", terminal_gradient)
         if terminal_gradient and not terminal_cost:
             raise ValueError("terminal_gradient is the gradient of a terminal_cost; give both.")
-        system = _read_system(A, B, Q, R, Qf)
+        A, B, E = _read_dynamics(A, B, E)
+        times = _times(dt, rest)
+        cost = QuadraticCost(B.shape, times, Q=Q, R=R, Qf=Qf, C=C, N=N, reference=reference)
+        cost.added, cost.added_gradient = terminal_cost, terminal_gradient
 
         def reaction(states: Array) -> Array:
             return checks.returned("f", f(states.copy()), states.shape)
@@ -178,25 +253,19 @@ class Problem(SteppedProblem):
 
         def integrator(length: float) -> Stepper:
             adjoint = reaction_adjoint if f_adjoint else None
-            return semilinear_stepper(scheme, system["A"], system["B"], reaction, adjoint, length)
+            return semilinear_stepper(scheme, A, B, reaction, adjoint, length, E)
 
         stepper = _substepped(integrator, dt, substeps)
-        parts = {
-            "scheme": scheme,
-            "substeps": int(substeps),
-            "_integrator": integrator,
-            "f": f,
-            "f_adjoint": f_adjoint,
-            "added_terminal_cost": terminal_cost,
-            "terminal_gradient": terminal_gradient,
-        }
-        return cls._with_quadratic_cost(stepper, system, parts, dt=dt, **rest)
+        parts = {"A": A, "B": B, "E": E, "f": f, "f_adjoint": f_adjoint}
+        parts |= {"scheme": scheme, "substeps": int(substeps), "_integrator": integrator}
+        parts |= {"added_terminal_cost": terminal_cost, "terminal_gradient": terminal_gradient}
+        return cls._with_quadratic_cost(stepper, cost, parts, dt=dt, **rest)
 
     @classmethod
     def _with_quadratic_cost(
         cls,
-        stepper: Any,
-        system: dict[str, Matrix],
+        stepper: Stepper,
+        cost: QuadraticCost,
         parts: dict[str, Any],
         *,
         initial_state: ArrayLike,
@@ -204,23 +273,37 @@ class Problem(SteppedProblem):
         control_set: ArrayLike | None = None,
         **rest: Any,
     ) -> Self:
-        size, inputs = system["B"].shape
+        size, inputs = parts["B"].shape
         timed = ("constraint", "control_constraint")  # they take t, and may use it
-        rest.setdefault("autonomous", all(rest.get(name) is None for name in timed))
-        costs = quadratic_costs(system["Q"], system["R"], system["Qf"], stepper.adjoint)
-        if extra := parts.get("added_terminal_cost"):
-            costs = with_terminal_cost(costs, extra, parts["terminal_gradient"])
+        moving = callable(cost.reference)
+        rest.setdefault("autonomous", not moving and all(rest.get(name) is None for name in timed))
+        if moving and rest["autonomous"]:
+            raise ValueError("A reference that depends on t is not autonomous. Drop autonomous.")
+        if cost.reference is not None and cost.C is None:
+            rest.setdefault("target", cost.reference_at)
         bounds, rows = checks.admissible_controls(control_bounds, control_set, inputs)
         problem = cls(
             step=stepper,
-            **costs,
+            **_cost_functions(cost, stepper),
             initial_state=checks.vector("initial_state", initial_state, size),
             control_bounds=bounds if rows is None else None,
             control_set=rows,
             **rest,
         )
-        vars(problem).update(system, **parts)
+        weights = {name: getattr(cost, name) for name in ("Q", "R", "Qf", "C", "N", "reference")}
+        vars(problem).update(parts, _cost=cost, **weights)
         return problem
+
+
+def _cost_functions(cost: QuadraticCost, stepper: Stepper) -> dict[str, Any]:
+    jacobians = stepper.adjoint and Jacobians(
+        step=stepper.adjoint, running_cost=cost.running_gradients, terminal_cost=cost.final_gradient
+    )
+    return {"running_cost": cost.running, "terminal_cost": cost.final, "jacobians": jacobians}
+
+
+def _times(dt: float, arguments: dict[str, Any]) -> tuple[float, int]:
+    return dt, checks.step_count(dt, checks.positive("horizon", arguments.get("horizon")))
 
 
 def _substepped(integrator: Callable[[float], Stepper], dt: float, substeps: int) -> Stepper:
@@ -237,13 +320,7 @@ def _generic_control(control_bounds: Any, control_set: Any) -> Array:
     return rows[np.count_nonzero(rows, axis=1).argmax()]
 
 
-def _read_system(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, Qf: Matrix) -> dict[str, Matrix]:
+def _read_dynamics(A: Matrix, B: Matrix, E: Matrix) -> tuple[Matrix, Array, Matrix]:
     A = matrices.square_matrix("A", A)
-    B = matrices.input_matrix(B, A.shape[0])
-    return {
-        "A": A,
-        "B": B,
-        "Q": matrices.weight_matrix("Q", Q, len(B)),
-        "R": matrices.dense(matrices.weight_matrix("R", R, B.shape[1])),
-        "Qf": matrices.weight_matrix("Qf", 0.0 if Qf is None else Qf, len(B)),
-    }
+    size = A.shape[0]
+    return A, matrices.input_matrix(B, size), None if E is None else matrices.mass_matrix(E, size)

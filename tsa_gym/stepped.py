@@ -101,8 +101,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
         """What step n costs, discounted to its own start. `after` saves stepping again."""
         rule = self._stepper.quadrature
         if not isinstance(rule, str):
-            joined = np.hstack([states, controls])
-            return np.einsum("ij,ij->i", joined @ rule, joined)
+            return rule(states, controls, n * self.dt)
         if self.running_cost is _no_running_cost:
             return np.zeros(len(states))
         if rule == "left":
@@ -126,8 +125,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
         assert self.jacobians is not None
         rule = self._stepper.quadrature
         if not isinstance(rule, str):
-            joined = 2 * np.hstack([states, controls]) @ rule
-            dy, du = joined[:, : self.state_dim], joined[:, self.state_dim :]
+            dy, du = rule.gradients(states, controls, n * self.dt)
         elif rule == "left":
             dy, du = self._rate_gradients(states, controls, n, self.dt)
         else:

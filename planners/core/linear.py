@@ -13,7 +13,10 @@ _MAX_RANK = 400
 
 
 class LinearModel(Constraints):
-    """z' = F z + G u at cost (z, u)ᵀW(z, u), where the state is y = z·basis."""
+    """z' = F z + G u at cost (z, u)ᵀW(z, u), where the state is y = z·basis.
+
+    A reference adds a linear and a constant term to each cost, which may differ from step to step.
+    """
 
     jacobians = True
 
@@ -24,6 +27,8 @@ class LinearModel(Constraints):
         self.dt, self.n_steps = problem.dt, problem.n_steps
         for kind in KINDS:
             setattr(self, kind, _of_coordinates(getattr(problem, kind), basis))
+        self._tracks, self._terms = problem.reference is not None, dict[int, tuple[Array, float]]()
+        problem = problem.without_reference()
         # Every map is linear, so its values on a basis of (z, u) are its matrix.
         states = np.vstack([basis, np.zeros((inputs, problem.state_dim))])
         controls = np.eye(rank + inputs)[:, rank:]
@@ -40,25 +45,28 @@ class LinearModel(Constraints):
     def step_cost(
         self, states: Array, controls: Array, n: int, after: Array | None = None
     ) -> Array:
-        return _form(np.concatenate((states, controls), axis=1), self.weights)
+        return self._cost(np.concatenate((states, controls), axis=1), self.weights, n)
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         joined = np.concatenate((states, controls), axis=1)
-        return joined @ self.flow.T, _form(joined, self.weights)
+        return joined @ self.flow.T, self._cost(joined, self.weights, n)
 
     def final_cost(self, states: Array) -> Array:
-        return _form(states, self.final_weights)
+        return self._cost(states, self.final_weights, self.n_steps)
 
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients:
         joined = np.concatenate((states, controls), axis=1)
         gradient = 2 * joined @ self.weights + costates @ self.flow
+        if self._tracks:
+            gradient += self._tracking_terms(n)[0]
         return gradient[:, : len(self.basis)], gradient[:, len(self.basis) :]
 
     def final_gradient(self, states: Array) -> Array:
-        return 2 * states @ self.final_weights
+        gradient = 2 * states @ self.final_weights
+        return gradient + self._tracking_terms(self.n_steps)[0] if self._tracks else gradient
 
-    def pair_costs(self, states: Array, controls: Array) -> Array:
-        """The step cost of every state with every control, (k, M), as one matrix product."""
+    def pair_costs(self, states: Array, controls: Array, n: int | None = None) -> Array:
+        """Step n's cost of every state with every control, (k, M), as one matrix product."""
         rank, W = len(self.basis), self.weights
         by_state = [
             2 * states @ W[:rank, rank:],
@@ -66,7 +74,37 @@ class LinearModel(Constraints):
             np.ones(len(states)),
         ]
         by_control = [controls, np.ones(len(controls)), _form(controls, W[rank:, rank:])]
+        if self._tracks:
+            if n is None and not self.autonomous:
+                raise ValueError("The cost depends on time, so pair_costs needs the step n.")
+            slope, level = self._tracking_terms(n or 0)
+            by_state[1] += states @ slope[:rank] + level
+            by_control[2] += controls @ slope[rank:]
         return np.column_stack(by_state) @ np.column_stack(by_control).T
+
+    def _cost(self, rows: Array, weights: Array, n: int) -> Array:
+        if not self._tracks:
+            return _form(rows, weights)
+        slope, level = self._tracking_terms(n)
+        return np.einsum("ij,ij->i", rows @ weights + slope, rows) + level
+
+    def _tracking_terms(self, n: int) -> tuple[Array, float]:
+        """The gradient and the value at zero of step n's cost; step N is the terminal cost."""
+        n = 0 if self.autonomous and n < self.n_steps else n
+        if n not in self._terms:
+            problem, zero = self.problem, np.zeros((1, self.problem.state_dim))
+            if n == self.n_steps:
+                slope, level = (
+                    self.basis @ problem.final_gradient(zero)[0],
+                    problem.final_cost(zero),
+                )
+            else:
+                idle = np.zeros((1, problem.control_dim))
+                by_state, by_control = problem.pull_back(zero, idle, n, zero)
+                slope = np.append(self.basis @ by_state[0], by_control)
+                level = problem.step_cost(zero, idle, n, zero)
+            self._terms[n] = slope, float(level[0])
+        return self._terms[n]
 
 
 def reachable_model(problem: Problem, state: Array, steps: int, error: float) -> LinearModel | None:
@@ -99,14 +137,15 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     reached = reached * (weights / (weights[0] or 1.0))[:, None]
     states = np.vstack([reached, np.zeros_like(starts)])
     controls = np.eye(len(states))[:, len(reached) :]
-    running = problem.pull_back(states, controls, 0, np.zeros_like(states))[0]
-    coupled = [running[: len(reached)], running[len(reached) :], problem.final_gradient(reached)]
+    plain = problem.without_reference()  # a reference couples no two directions
+    running = plain.pull_back(states, controls, 0, np.zeros_like(states))[0]
+    coupled = [running[: len(reached)], running[len(reached) :], plain.final_gradient(reached)]
     seeds = np.vstack([block / (np.linalg.norm(block) or 1.0) for block in coupled])
     seeds, weights = exact_pod([seeds], accuracy, _MAX_RANK)
 
     def backward(costates: Array) -> Array:
         idle = np.zeros((len(costates), problem.control_dim))
-        return problem.pull_back(np.zeros_like(costates), idle, 0, costates)[0]
+        return plain.pull_back(np.zeros_like(costates), idle, 0, costates)[0]
 
     blocks = _tamed(backward, seeds * weights[:, None] / np.sqrt(steps), steps)
     basis = exact_pod(

@@ -1,4 +1,4 @@
-"""Schemes for ẏ = A y + f(y) + B u that take the stiff part A implicitly."""
+"""Schemes for E·ẏ = A y + f(y) + B u that take the stiff part A implicitly."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Gradients, Matrix
-from tsa_gym.matrices import Inverse, Product, shifted_identity
+from tsa_gym.matrices import Product
 from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES
+from tsa_gym.schemes.mass import backward, forward, mass_inverse, warn_of_ringing
 from tsa_gym.schemes.stepper import Stepper
 
 SEMILINEAR_SCHEMES = ("semi_implicit", "crank_nicolson", *EXPLICIT_SCHEMES)
@@ -20,6 +21,7 @@ def semilinear_stepper(
     f: Callable[[Array], Array],
     f_adjoint: Callable[[Array, Array], Array] | None,
     dt: float,
+    E: Matrix = None,
 ) -> Stepper:
     """`semi_implicit` is Euler on f; `crank_nicolson` is Heun on f, and of second order."""
 
@@ -31,17 +33,20 @@ def semilinear_stepper(
         return f_adjoint(states, costates), costates @ B
 
     if checks.choice("scheme", scheme, SEMILINEAR_SCHEMES) == "semi_implicit":
-        step, adjoint = _implicit_explicit_euler(A, forcing, forcing_adjoint, dt)
+        step, adjoint = _implicit_explicit_euler(E, A, forcing, forcing_adjoint, dt)
         return Stepper(step, adjoint if f_adjoint else None)
     if scheme == "crank_nicolson":
-        step, adjoint = _crank_nicolson_heun(A, forcing, forcing_adjoint, dt)
+        step, adjoint = _crank_nicolson_heun(E, A, forcing, forcing_adjoint, dt)
         return Stepper(step, adjoint if f_adjoint else None, "trapezoid")
     linear = Product(A)
+    solve = None if E is None else mass_inverse(E, scheme, "semi_implicit")
 
     def slope(states: Array, controls: Array, t: float) -> Array:
-        return linear(states) + forcing(states, controls, t)
+        load = linear(states) + forcing(states, controls, t)
+        return load if solve is None else solve(load)
 
     def slope_adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
+        costates = costates if solve is None else solve.transposed(costates)
         by_state, by_control = forcing_adjoint(states, controls, t, costates)
         return by_state + linear.transposed(costates), by_control
 
@@ -49,26 +54,26 @@ def semilinear_stepper(
 
 
 def _implicit_explicit_euler(
-    A: Matrix, forcing: Callable, forcing_adjoint: Callable, dt: float
+    E: Matrix, A: Matrix, forcing: Callable, forcing_adjoint: Callable, dt: float
 ) -> tuple[Callable, Callable]:
-    solve = Inverse(shifted_identity(A, -dt))
+    solve, mass = backward(E, A, dt), None if E is None else Product(E)
 
     def step(states: Array, controls: Array, t: float) -> Array:
-        return solve(states + dt * forcing(states, controls, t))
+        return solve((mass(states) if mass else states) + dt * forcing(states, controls, t))
 
     def adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
         solved = solve.transposed(costates)
         by_state, by_control = forcing_adjoint(states, controls, t, dt * solved)
-        return solved + by_state, by_control
+        return (mass.transposed(solved) if mass else solved) + by_state, by_control
 
     return step, adjoint
 
 
 def _crank_nicolson_heun(
-    A: Matrix, forcing: Callable, forcing_adjoint: Callable, dt: float
+    E: Matrix, A: Matrix, forcing: Callable, forcing_adjoint: Callable, dt: float
 ) -> tuple[Callable, Callable]:
-    solve = Inverse(shifted_identity(A, -dt / 2))
-    advance = Product(shifted_identity(A, dt / 2))
+    solve, advance = backward(E, A, dt / 2), forward(E, A, dt / 2)
+    warn_of_ringing(E, "semi_implicit")
 
     def predict(states: Array, controls: Array, t: float) -> tuple[Array, Array]:
         slope = forcing(states, controls, t)

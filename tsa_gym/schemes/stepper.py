@@ -1,7 +1,7 @@
 """What a scheme yields."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,18 +12,18 @@ from tsa_gym.arrays import Adjoint, Array, Batched, Gradients
 class Stepper:
     """A one-step map and the cost rule that goes with it.
 
-    `quadrature` is a rule for the running cost, or the matrix W of an exact step cost (y,u)ᵀW(y,u).
+    `quadrature` is a rule for the running cost, or an `ExactCost`.
     `step` is called unguarded, so it must leave its arguments alone and return a new array.
     """
 
     step: Batched
     adjoint: Adjoint | None = None
-    quadrature: Literal["left", "trapezoid"] | Array = "left"
+    quadrature: Literal["left", "trapezoid"] | Any = "left"
 
     @property
     def order(self) -> int:
         """The value's order in dt: one under the left-end rule, two with controls held constant."""
-        return 1 if isinstance(self.quadrature, str) and self.quadrature == "left" else 2
+        return 1 if self.quadrature == "left" else 2
 
     def repeated(self, times: int, dt: float) -> "Stepper":
         """`times` steps of length `dt` as one, with the control held and the same cost rule."""
