@@ -1,5 +1,6 @@
 """Many copies of a `ControlEnv`, stepped as one batch."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,8 +62,9 @@ class ControlVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, size)
         self.observation_space = batch_space(self.single_observation_space, size)
 
-        self._rngs = np.full(size, None)
-        self._states = np.zeros((size, problem.state_dim))
+        self._rngs, self._seeds = np.full((2, size), None)
+        self._added: dict[str, Sequence[Any]] = {}  # attributes that `set_attr` made
+        self._states = np.tile(problem.initial_state, (size, 1))
         self._observations = np.zeros((size, len(self._plant.observation_space.low)), np.float32)
         self._steps, self._first_steps, self._episodes = np.zeros((3, size), dtype=np.int64)
         self._actions: Array = np.zeros(size)
@@ -93,7 +95,7 @@ class ControlVectorEnv(VectorEnv):
             raise ValueError(f"Give one seed, or {self.num_envs} of them; got {len(seeds)}.")
         for i in np.flatnonzero(chosen).tolist():
             if seeds[i] is not None or self._rngs[i] is None:
-                self._rngs[i] = seeding.np_random(seeds[i])[0]
+                self._rngs[i], self._seeds[i] = seeding.np_random(seeds[i])
         self._start(chosen, options)
         return self._observations.copy(), self._describe(chosen)
 
@@ -128,9 +130,62 @@ class ControlVectorEnv(VectorEnv):
         """A frame for each copy."""
         return tuple(renderer.render() for renderer in self._renderers) or None
 
+    @property
+    def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]
+        """Each copy's generator."""
+        return self.get_attr("np_random")
+
+    @property
+    def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
+        """Each copy's seed."""
+        return self.get_attr("np_random_seed")
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's attribute `name`, called with `args` and `kwargs` if it is a method."""
+        if name in ("reset", "step", "close", "set_wrapper_attr"):
+            raise ValueError(
+                f"The copies are one batch, so {name} cannot be called on each. Use the vector "
+                "environment's own reset, step, close or set_attr."
+            )
+        found = (getattr(self._view(i), name) for i in range(self.num_envs))
+        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Each copy's attribute `name`, such as `state` or `problem`."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set `state`, `np_random` or a new attribute: to a list's `values` in turn, or to one."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise ValueError(f"Give one value, or a list of {self.num_envs}; got {len(values)}.")
+        if name == "state":
+            self._states[:] = [checks.vector(name, y, self.problem.state_dim) for y in values]
+        elif name == "np_random":
+            self._rngs[:], self._seeds[:] = values, -1  # Gymnasium's sign for an unknown seed
+        elif hasattr(self.single_env, name):
+            raise ValueError(
+                f"The copies are one batch, so their {name} cannot be set. Make a new vector "
+                "environment, or use vectorization_mode='sync'."
+            )
+        else:
+            self._added[name] = list(values)
+
     def close_extras(self, **kwargs: Any) -> None:
         for renderer in self._renderers:
             renderer.close()
+
+    def _view(self, i: int) -> ControlEnv:
+        """Copy i as an environment of its own, to be read."""
+        if self._rngs[i] is None:
+            self._rngs[i], self._seeds[i] = seeding.np_random()
+        env = copy.copy(self.single_env)
+        env.state, env.step_index, env.spec = self._states[i].copy(), int(self._steps[i]), self.spec
+        env._np_random, env._np_random_seed = self._rngs[i], self._seeds[i]
+        env._renderer = self._renderers[i] if self._renderers else None
+        vars(env).update({name: values[i] for name, values in self._added.items()})
+        return env
 
     def _exchanges(self) -> list[Exchange]:
         counts = self._episodes.tolist(), self._steps.tolist()

@@ -150,3 +150,36 @@ def test_stable_baselines3_workers_report_the_true_return_under_normalisation():
     envs.close()
     assert dones[0] and not infos[0]["TimeLimit.truncated"]
     assert infos[0]["episode"]["r"] == pytest.approx(-0.013703877, abs=1e-6)
+
+
+def test_attributes_are_read_and_set_as_in_gymnasiums_own_vector_environment():
+    keywords = {"render_mode": "rgb_array", **NOISE}
+    native, plain = (gym.make_vec(HEAT, 2, mode, **keywords) for mode in (None, "sync"))
+    assert len(set(native.np_random_seed)) == 2
+    assert_same(native.get_attr("state"), plain.get_attr("state"))
+    found = []
+    for envs in native, plain:
+        envs.reset(seed=[7, 3])
+        envs.step([[0], [1]])
+        envs.reset(seed=20, options={"reset_mask": np.array([False, True])})
+        assert envs.np_random_seed == (7, 21)
+        assert envs.get_attr("step_index") == (1, 0)
+        assert envs.call("has_wrapper_attr", "label") == (False, False)
+        envs.set_attr("label", ["a", "b"])
+        assert envs.call("get_wrapper_attr", "label") == ("a", "b")
+        assert [problem.n_steps for problem in envs.get_attr("problem")] == [20, 20]
+        drawn = np.array([rng.random() for rng in envs.np_random])
+        found.append([drawn, envs.get_attr("state"), envs.call("render")[1]])
+        envs.set_attr("state", np.ones(99))
+        envs.set_attr("np_random", [np.random.default_rng(seed) for seed in (1, 2)])
+        assert envs.np_random_seed == (-1, -1)
+        found[-1].append(envs.step([[0], [1]])[0])
+    assert_same(*found)
+    with pytest.raises(AttributeError, match="missing"):
+        native.get_attr("missing")
+    with pytest.raises(ValueError, match="a list of 2; got 3"):
+        native.set_attr("label", [1, 2, 3])
+    with pytest.raises(ValueError, match="problem cannot be set"):
+        native.set_attr("problem", None)
+    with pytest.raises(ValueError, match="reset cannot be called on each"):
+        native.call("reset")
