@@ -21,9 +21,9 @@ class Belief(NamedTuple):
         """Each entry's standard deviation."""
         return np.sqrt(np.einsum("ij,ij->j", self.directions, self.directions))
 
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.mean @ self.mean + np.vdot(self.directions, self.directions)))
+    def is_within(self, limit: float) -> bool:
+        """Whether no entry, with its spread, is larger than `limit` or undefined."""
+        return bool((np.abs(self.mean) + self.spread).max() <= limit)
 
     def plus(self, *directions: Array) -> "Belief":
         """With independent errors along more directions."""

@@ -110,7 +110,7 @@ class Estimator:
         sensors = self._filter.sensors
         readings = observation if sensors is None else observation[: sensors.shape[0]]
         earlier, warned = (0.0, False) if last is None else (last.evidence, last.warned)
-        if not belief.is_finite:
+        if not belief.is_within(self._filter.limit):
             belief, earlier = self._filter.prior(None), np.inf
         after, evidence = self._filter.corrected(belief, readings)
         evidence = max(earlier + evidence, 0.0)

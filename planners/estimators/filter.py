@@ -33,6 +33,7 @@ class Filter:
         self._weights = None if plant.sensors is None else abs(plant.sensors)
         self._initial_spread, self._sensor_noise = plant.initial_spread, plant.sensor_noise
         self._disturbance = plant.process_noise * math.sqrt(problem.dt)
+        self.limit = plant.state_limits(np.array([[plant.initial_spread]]))[0]
         size, grid = problem.state_dim, problem.grid
         self._sampled = grid is None and size > _LARGE
         if kind is None:
@@ -57,12 +58,12 @@ class Filter:
         return Belief(self.problem.initial_state, self._noise(self._initial_spread, 0))
 
     def forecast(self, belief: Belief, control: Array, n: int, control_known: bool) -> Belief:
-        """The belief after step n. It is not finite if the model overflows."""
+        """The belief after step n. It passes `limit` if the model diverges."""
         problem, belief = self.problem, belief.compressed(self._most)
         after = None
         if self.kind == "ensemble":
             after = by_ensemble(problem, belief, control, n, self._most + 1)
-        if after is None or not after.is_finite:  # a far member may overflow where the mean won't
+        if after is None or not after.is_within(self.limit):  # a far member may diverge alone
             after = by_tangent(problem, belief, control, n)
         after = after.plus(self._noise(self._disturbance, n + 1))
         if problem.control_set is not None:  # the step need not be defined between its rows

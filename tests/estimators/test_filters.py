@@ -217,8 +217,9 @@ def test_readings_that_are_steadily_a_little_too_noisy_are_noticed():
         rollout(make("Heat", 2, 0, 0, 0.018, horizon=3), Wiggle(model), 0)
 
 
-def test_a_model_that_overflows_restarts_the_filter():
-    model = ControlEnv(scalar(lambda y, u, t: np.exp(y**8), horizon=6), sensors=1, sensor_noise=0.1)
+@pytest.mark.parametrize("step", [lambda y, u, t: np.exp(y**8), lambda y, u, t: y**99])
+def test_a_model_that_diverges_restarts_the_filter(step):
+    model = ControlEnv(scalar(step, horizon=6), sensors=1, sensor_noise=0.1)
     env = ControlEnv(scalar(lambda y, u, t: y, horizon=6), sensors=1, sensor_noise=0.1)
     with warnings.catch_warnings(action="ignore", category=EstimatorWarning):
         episode = rollout(env, Wiggle(model), 0, {"state": [3.0]})
