@@ -92,6 +92,7 @@ class ControlEnv(gym.Env[Array, Any]):
         states, n = self.plant.start([self.np_random], options)
         info = self._describe(states, n, self.plant.start_violations(states, n))
         self.state, self.step_index, self._running = states[0], n, True
+        self._sensor_rngs = self.plant.sensor_streams([self.np_random])
         self._limits = self.plant.state_limits(states)
         if self._renderer is not None:
             self._renderer.start(self.state, n)
@@ -142,7 +143,8 @@ class ControlEnv(gym.Env[Array, Any]):
 
     def _observe(self, action: Array | None, controls: Array | None) -> Array:
         n = self.step_index
-        observation = self.plant.observe(self.state[None], controls, n, [self.np_random])[0]
+        rngs = [self.np_random] if self.plant.sensors is None else self._sensor_rngs
+        observation = self.plant.observe(self.state[None], controls, n, rngs)[0]
         episode = self._exchange.episode + (action is None)
         self._exchange = Exchange(episode, n, action, observation.copy())
         return observation

@@ -98,6 +98,10 @@ class Plant:
                 after[i], costs[i] = states[i], divergence_charge(problem, states[i], limits[i], n)
         return Transition(after, costs, diverged)
 
+    def sensor_streams(self, rngs: Generators) -> Generators:
+        """Sensors draw from their own, so that a seed's disturbances do not depend on them."""
+        return rngs if self.sensors is None else [rng.spawn(1)[0] for rng in rngs]
+
     def observe(self, states: Array, controls: Array | None, n: int, rngs: Generators) -> Array:
         """The measured states, or the readings and the last controls; then the clock, n/N."""
         if self.sensors is None:

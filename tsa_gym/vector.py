@@ -63,6 +63,7 @@ class ControlVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, size)
 
         self._rngs, self._seeds = np.full((2, size), None)
+        self._sensor_rngs = self._rngs if self._plant.sensors is None else np.full(size, None)
         self._added: dict[str, Sequence[Any]] = {}  # attributes that `set_attr` made
         self._states = np.tile(problem.initial_state, (size, 1))
         self._observations = np.zeros((size, len(self._plant.observation_space.low)), np.float32)
@@ -130,7 +131,7 @@ class ControlVectorEnv(VectorEnv):
         """A frame for each copy."""
         return tuple(renderer.render() for renderer in self._renderers) or None
 
-    @property
+    @property  # type: ignore[misc]
     def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]
         """Each copy's generator."""
         return self.get_attr("np_random")
@@ -199,7 +200,8 @@ class ControlVectorEnv(VectorEnv):
         self._steps[chosen] = self._first_steps[chosen] = n
         self._episodes += chosen
         self._begun[chosen], self._ended[chosen] = True, False
-        self._observations[chosen] = self._plant.observe(states, None, n, rngs)
+        self._sensor_rngs[chosen] = sensing = self._plant.sensor_streams(rngs)
+        self._observations[chosen] = self._plant.observe(states, None, n, sensing)
         for i in np.flatnonzero(chosen) if self._renderers else ():
             self._renderers[i].start(self._states[i], n)
 
@@ -211,7 +213,9 @@ class ControlVectorEnv(VectorEnv):
             rows = slice(None) if group.all() else group  # a slice copies nothing
             rngs, states, applied = self._rngs[rows].tolist(), self._states[rows], controls[rows]
             moved = self._plant.step(states, applied, n, self._limits[rows], rngs)
-            seen = self._plant.observe(moved.states, applied, n + 1, rngs)
+            seen = self._plant.observe(
+                moved.states, applied, n + 1, self._sensor_rngs[rows].tolist()
+            )
             violations = self._plant.step_violations(states, applied, moved.states, n)
             results.append((rows, moved, seen, violations))
         costs, diverged = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)

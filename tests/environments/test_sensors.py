@@ -80,6 +80,20 @@ def test_each_reading_has_its_own_error_and_the_control_has_none():
     assert (observations[:, 3] == -0.5).all()
 
 
+def test_a_seed_gives_the_same_disturbances_whatever_the_sensors():
+    def last_states(**sensing):
+        env = gym.make(HEAT, **NOISE | sensing)
+        return [
+            (env.reset(seed=seed), env.step([0]), env.step([0]))[2][4]["state"]
+            for seed in (3, None)
+        ]
+
+    np.testing.assert_array_equal(last_states(sensors=5), last_states(sensor_noise=0))
+    env = gym.make(HEAT, sensors=1, sensor_noise=0.1)
+    first, second, again = (env.reset(seed=seed)[0][0] for seed in (3, None, 3))
+    assert first == again != second
+
+
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_vector_environment_gives_the_same_observations(mode):
     keywords = {"sensors": 3, "horizon": 0.15, **NOISE}
