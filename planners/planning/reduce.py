@@ -8,8 +8,10 @@ from planners.core.controls import ControlSpace
 from planners.core.frame import ScaledModel
 from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
+from planners.planning.quadratic_map import as_quadratic_map
 from planners.search.beam import grow_beam
-from tsa_gym.arrays import Array
+from tsa_gym.arrays import Array, Matrix
+from tsa_gym.constraints import KINDS
 from tsa_gym.problem import Problem
 
 LARGE = 512  # unknowns from which a semilinear problem is reduced by default
@@ -69,37 +71,78 @@ def galerkin(problem: Problem, basis: Array) -> Problem:
         "control_set": problem.control_set,
         "discount": problem.discount,
         "autonomous": problem.autonomous,
+        **{kind: _of_coordinates(getattr(problem, kind), basis) for kind in KINDS},
     }
-    if not is_semilinear(problem):
-        return _Lifted(
+    if is_semilinear(problem):
+        model = Problem.semilinear(**_dynamics(problem, basis), **_cost(problem, basis), **common)
+    else:
+        model = _Lifted(
             problem,
             basis,
-            step=lambda z, u, t: problem.step(z @ basis, u, t) @ basis.T,
-            running_cost=lambda z, u, t: problem.running_cost(z @ basis, u, t),
-            terminal_cost=lambda z: problem.terminal_cost(z @ basis),
+            step=_projected(problem.step, basis),
+            running_cost=_of_coordinates(problem.running_cost, basis),
+            terminal_cost=_of_coordinates(problem.terminal_cost, basis),
             **common,
         )
-
-    def f_adjoint(states: Array, costates: Array) -> Array:
-        return problem.f_adjoint(states @ basis, costates @ basis) @ basis.T
-
-    A, Q, Qf = (basis @ (matrix @ basis.T) for matrix in (problem.A, problem.Q, problem.Qf))
-    return Problem.semilinear(
-        A=A,
-        B=basis @ problem.B,
-        f=lambda z: problem.f(z @ basis) @ basis.T,
-        f_adjoint=problem.f_adjoint and f_adjoint,
-        Q=Q,
-        R=problem.R,
-        Qf=Qf,
-        scheme=str(problem.scheme),
-        **common,
-    )
+    model.working_bounds = problem.working_bounds  # or the model would size its own
+    return model
 
 
 def is_semilinear(problem: Problem) -> bool:
     """Whether `Problem.semilinear` made it."""
     return problem.A is not None and problem.f is not None
+
+
+def _dynamics(problem: Problem, basis: Array) -> dict[str, Any]:
+    """`Problem.semilinear`'s arguments for E·ẏ = Ay + f(y) + Bu, tested against the basis."""
+
+    def through_the_grid(states: Array, costates: Array) -> Array:
+        return problem.f_adjoint(states @ basis, costates @ basis) @ basis.T
+
+    f, f_adjoint = _projected(problem.f, basis), problem.f_adjoint and through_the_grid
+    rank, unknowns = basis.shape
+    if rank**2 <= 4 * unknowns:  # beyond this, a polynomial's r³ terms are the slower way
+        size = problem.state_scale * np.sqrt(unknowns)
+        if polynomial := as_quadratic_map(f, basis @ problem.initial_state, size):
+            f, f_adjoint = polynomial, polynomial.adjoint
+    return {
+        "E": None if problem.E is None else _restricted(problem.E, basis),
+        "A": _restricted(problem.A, basis),
+        "B": basis @ problem.B,
+        "f": f,
+        "f_adjoint": f_adjoint,
+        "scheme": problem.scheme,
+        "substeps": problem.substeps,
+    }
+
+
+def _cost(problem: Problem, basis: Array) -> dict[str, Any]:
+    """`Problem.semilinear`'s arguments for a cost that is the full problem's at y = z·basis."""
+    if problem.C is None and problem.reference is None:
+        weights = {"Q": _restricted(problem.Q, basis), "Qf": _restricted(problem.Qf, basis)}
+    else:  # a reference need not lie in the basis, so it is compared with the true outputs
+        outputs = basis.T if problem.C is None else problem.C @ basis.T
+        weights = {"Q": problem.Q, "Qf": problem.Qf, "C": outputs, "reference": problem.reference}
+    return weights | {
+        "R": problem.R,
+        "N": None if problem.N is None else basis @ problem.N,
+        "terminal_cost": _of_coordinates(problem.added_terminal_cost, basis),
+        "terminal_gradient": _projected(problem.terminal_gradient, basis),
+    }
+
+
+def _restricted(matrix: Matrix, basis: Array) -> Array:
+    return basis @ (matrix @ basis.T)
+
+
+def _of_coordinates(function: Any, basis: Array) -> Any:
+    """A function of the states, and perhaps more, as one of their coordinates. None stays None."""
+    return function and (lambda z, *rest: function(z @ basis, *rest))
+
+
+def _projected(function: Any, basis: Array) -> Any:
+    """Likewise, for a function that also returns states."""
+    return function and (lambda z, *rest: function(z @ basis, *rest) @ basis.T)
 
 
 class _Lifted(Problem):
