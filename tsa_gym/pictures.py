@@ -79,7 +79,8 @@ class Picture:
         problem = self._problem
         if problem.target is not None:
             return np.asarray(problem.target(t), dtype=float)
-        return np.full(problem.state_dim, np.nan if problem.Q is None else 0.0)
+        aims_at_zero = problem.Q is not None and problem.reference is None
+        return np.full(problem.state_dim, 0.0 if aims_at_zero else np.nan)
 
     def _draw_profile(self, axes: Any, name: str, field: Array, sensors: Array) -> None:
         state, start, target = field[:3]
@@ -144,11 +145,13 @@ class Picture:
         # The last control twice, so that its step has a width.
         held = np.reshape(trace.controls + trace.controls[-1:], (-1, problem.control_dim))
         times = problem.dt * (trace.first_step + np.arange(len(held)))
-        for bound in (problem.control_bounds[0].min(), problem.control_bounds[1].max()):
+        bounds = np.array([problem.control_bounds[0].min(), problem.control_bounds[1].max()])
+        bounds = bounds[np.isfinite(bounds)]
+        for bound in bounds:
             axes.axhline(bound, color="0.6", linestyle=":")
         for j, values in enumerate(held.T):
             axes.step(times, values, where="post", color=f"C{j}", label=f"u{j + 1}")
-        limits = _padded(np.array(problem.control_bounds))
+        limits = _padded(np.concatenate([bounds, held.ravel(), [] if len(bounds) == 2 else [0.0]]))
         axes.set(xlim=(0, problem.horizon), ylim=limits, xlabel="t", ylabel="control")
         if 1 < problem.control_dim <= _MOST_LABELS:
             _legend(axes)

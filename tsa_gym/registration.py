@@ -25,6 +25,8 @@ EQUATIONS = {
     "tsa_gym/HotRod-v0": "hot_rod",
     "tsa_gym/Bistable-v0": "bistable",
     "tsa_gym/Schrodinger-v0": "schrodinger",
+    "tsa_gym/GinzburgLandau-v0": "ginzburg_landau",
+    "tsa_gym/NavierStokes-v0": "navier_stokes",
 }
 
 

@@ -15,7 +15,8 @@ from tsa_gym.registration import EQUATIONS, equation_function, keywords
 EXPLICIT = ["euler", "heun", "rk4"]
 LINEAR = ["implicit_euler", "crank_nicolson", "exact", "euler"]
 SEMILINEAR = ["semi_implicit", "crank_nicolson", *EXPLICIT]
-SCHEMES = dict.fromkeys([name for name in EQUATIONS.values() if name != "schrodinger"], SEMILINEAR)
+TESTED_APART = ("schrodinger", "ginzburg_landau", "navier_stokes")  # each in a file of its own
+SCHEMES = {name: SEMILINEAR for name in EQUATIONS.values() if name not in TESTED_APART}
 SCHEMES |= dict.fromkeys(["heat", "wave", "reaction_diffusion"], LINEAR)
 SCHEMES["advection"] = ["implicit_euler", "crank_nicolson", *EXPLICIT]
 SCHEMES["hot_rod"] = ["implicit_euler", "crank_nicolson", "euler"]
@@ -265,7 +266,7 @@ def test_any_number_of_actuators_act_independently(name, actuators):
 def test_memory_is_linear_in_the_grid(name):
     """At 10,000 unknowns one dense matrix would take 800 MB."""
     tracemalloc.start()
-    problem = make(name, grid_points=100 if name == "allen_cahn_2d" else 10_000)
+    problem = make(name, grid_points=100 if name in ("allen_cahn_2d", "navier_stokes") else 10_000)
     problem.advance(problem.initial_state[None], problem.sample_controls()[:1], 0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

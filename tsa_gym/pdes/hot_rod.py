@@ -10,7 +10,7 @@ from tsa_gym.arrays import Array
 from tsa_gym.derivatives import Jacobians
 from tsa_gym.pdes.stencils import gaussian_actuators, insulated_interval
 from tsa_gym.problem import Problem
-from tsa_gym.schemes.linear import linear_stepper
+from tsa_gym.schemes.linear import linear_scheme
 
 
 def hot_rod(
@@ -71,7 +71,7 @@ def hot_rod(
     A = sparse.csr_array(checks.non_negative("diffusivity", diffusivity) * second - losses)
     B = gaussian_actuators(grid.x, actuators)
     checks.choice("scheme", scheme, ["implicit_euler", "crank_nicolson", "euler"])
-    stepper = linear_stepper(scheme, A, B, 0.0, 0.0, dt, 0.0)
+    stepper = linear_scheme(scheme, A, B, dt)
     assert stepper.adjoint is not None
 
     def charge(y: Array) -> Array:
