@@ -109,7 +109,8 @@ class Picture:
         state, target = field[0].reshape(grid.shape).T, field[2].reshape(grid.shape).T
         mesh = axes.pcolormesh(*grid.axes, state, cmap="RdBu_r", vmin=-reach, vmax=reach)
         if np.ptp(target) > 0:
-            axes.contour(*grid.axes, target, levels=5, colors="k", linestyles="--", linewidths=0.8)
+            middle = [(target.min() + target.max()) / 2]  # more lines would hide the state
+            axes.contour(*grid.axes, target, middle, colors="k", linestyles="--", linewidths=0.8)
         along, across = np.unravel_index(sensors, grid.shape)
         axes.plot(
             grid.axes[0][along], grid.axes[1][across], scalex=False, scaley=False, **_SENSOR_MARK

@@ -54,3 +54,11 @@ def test_a_complex_field_is_drawn_as_its_modulus_and_its_real_part():
     np.testing.assert_allclose(curves[0]["target"], [1, np.sqrt(2), 1])
     np.testing.assert_allclose(curves[1]["state"], [3, 0, -1])
     assert "target" not in curves[1]
+
+
+def test_unbounded_controls_set_their_own_axis():
+    picture, trace = Picture(Figure(), van_der_pol(control_bounds=None)), Trace([2.0, 0.0], 0)
+    picture.draw(trace)
+    trace.add(np.ones(2), np.array([50.0]))
+    picture.draw(trace)
+    assert picture.figure.axes[1].get_ylim() == pytest.approx((-3, 53))

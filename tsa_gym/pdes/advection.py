@@ -46,7 +46,7 @@ def advection(
     | `discount` | 0.0 | the discount rate |
     | `speed` | 1.5 | the speed of the flow, to the right |
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     grid = Grid.interval(grid_points, 3.0, right_end=True)
     dx, speed = grid.weight, checks.non_negative("speed", speed)

@@ -46,7 +46,7 @@ def allen_cahn(
     | `diffusivity`, `reaction` | 0.02, 3.0 | the coefficients of the equation |
     | `control_weight` | 0.01 | the price of control |
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     grid = Grid.interval(grid_points)
     angle = np.pi * grid.x

@@ -47,7 +47,7 @@ def burgers(
 
     `semi_implicit` and `crank_nicolson` take y·y_x explicitly, so lower dt with the viscosity.
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     grid = Grid.interval(grid_points)
     angle = np.pi * grid.x

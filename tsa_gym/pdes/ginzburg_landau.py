@@ -22,7 +22,7 @@ def ginzburg_landau(
     horizon: float = 40.0,
     grid_points: int = 99,
     scheme: str = "crank_nicolson",
-    control_bounds: Any = (-10.0, 10.0),
+    control_bounds: Any = (-3.0, 3.0),
     discount: float = 0.0,
     actuator_positions: Any = (-1.0,),
     growth: float = 0.41,
@@ -58,7 +58,7 @@ def ginzburg_landau(
     | `dt`, `horizon` | 0.5, 40.0 | the step, and the length of an episode |
     | `grid_points` | 99 | points inside the interval; the unknowns are twice as many |
     | `scheme` | `crank_nicolson` | or `exact`, `implicit_euler`, `euler`; see `cubic` |
-    | `control_bounds` | (−10.0, 10.0) | (low, high) of each control |
+    | `control_bounds` | (−3.0, 3.0) | (low, high) of each control |
     | `discount` | 0.0 | the discount rate |
     | `actuator_positions` | (−1.0,) | the centre of each actuator |
     | `growth` | 0.41 | μ₀, which plays the part of the Reynolds number |

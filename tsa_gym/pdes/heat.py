@@ -48,7 +48,7 @@ def heat(
     be small: 0.001 binds on the default grid. A profile means the same on any grid, and
     `min_temperature=lambda x: 0.04 * np.sin(np.pi * x)` binds too.
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     grid = Grid.interval(grid_points)
     shape = grid.x - grid.x**2

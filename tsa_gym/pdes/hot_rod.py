@@ -60,7 +60,7 @@ def hot_rod(
     | `overheat_weight` | 200.0 | the price of overheating |
     | `control_weight` | 0.001 | the price of control |
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     grid, second = insulated_interval(grid_points)
     dx, dt = grid.weight, checks.positive("dt", dt)

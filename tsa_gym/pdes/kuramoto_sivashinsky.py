@@ -48,7 +48,7 @@ def kuramoto_sivashinsky(
     | `hyperviscosity` | 1.0 | the coefficient of y_xxxx |
     | `control_weight` | 0.1 | the price of control |
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     length = checks.positive("length", length)
     grid = Grid.periodic(grid_points, length)

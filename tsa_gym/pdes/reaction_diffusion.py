@@ -48,7 +48,7 @@ def reaction_diffusion(
     | `diffusivity`, `reaction` | 0.2, 4.0 | the coefficients of the equation |
     | `control_weight` | 0.01 | the price of control |
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     grid = Grid.interval(grid_points)
     points, angle = len(grid.x), np.pi * grid.x

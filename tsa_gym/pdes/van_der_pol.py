@@ -46,7 +46,7 @@ def van_der_pol(
     `obstacle=(1.0, -0.6, 0.2)` lies across the path that is best without it. The constraint holds
     at the steps, not between them.
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     damping = checks.number("damping", damping)
 

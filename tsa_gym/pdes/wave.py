@@ -50,7 +50,7 @@ def wave(
     | `speed`, `damping` | 1.0, 0.0 | the coefficients of the equation |
     | `control_weight` | 0.01 | the price of control |
 
-    `ControlEnv` describes the keywords for noise, discrete actions and rendering.
+    `ControlEnv` describes the keywords for noise, sensors, discrete actions and rendering.
     """
     points = checks.count("grid_points", grid_points, most=MAX_UNKNOWNS // 2)
     line, identity = Grid.interval(points), sparse.eye_array(points)
