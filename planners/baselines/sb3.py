@@ -1,31 +1,18 @@
 """A stable-baselines3 model as a planner."""
 
-import io
-import json
 import os
-import pickle
 import warnings
-import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from planners.adapters import sb3_files
 from planners.base import Planner
 from planners.core.atomic import atomic_write
 from tsa_gym import checks
 from tsa_gym.arrays import Array
-from tsa_gym.extras import require
-
-_FORMAT = 1
-_OWN_ENTRY = "tsa_gym.json"  # inside stable-baselines3's archive, whose loader ignores it
-_TELLTALES = {
-    "PPO": "clip_range",
-    "A2C": "gae_lambda",
-    "SAC": "target_entropy",
-    "TD3": "policy_delay",
-    "DQN": "exploration_fraction",
-}
 
 _Path = str | os.PathLike[str]
 
@@ -49,140 +36,191 @@ class Normalization(NamedTuple):
         return np.clip((obs - self.mean) / self.std, -self.limit, self.limit)
 
 
+class _Asked(NamedTuple):
+    """What `act` last saw, and the state of `predict` after it."""
+
+    observations: Array
+    actions: Array
+    state: Any
+
+
 class SB3Planner(Planner):
     """A model's deterministic policy, behind the normalisation that it was trained with.
 
-    `normalization` is the `VecNormalize` used in training; by default, the one that the model
-    still holds, if any. `notes` is a dict of plain values that `save` and `load` carry along.
+    | Argument | Meaning |
+    |---|---|
+    | `model` | a stable-baselines3 model, which may be recurrent |
+    | `normalization` | the `VecNormalize` of training; by default the one that the model holds |
+    | `memory` | how many observations the model sees at once: `VecFrameStack`'s `n_stack` |
+
+    `predict` takes and returns the memory and the recurrent state. `act` keeps them itself, and
+    sees from the clock in a tsa-gym observation that an episode has begun; in any other
+    environment, call `reset` before each episode. `notes` is a dict of plain values that `save`
+    and `load` carry along.
     """
 
-    def __init__(self, model: Any, normalization: Any = None) -> None:
+    def __init__(self, model: Any, normalization: Any = None, memory: int = 1) -> None:
         if normalization is None and hasattr(model, "get_vec_normalize_env"):
             normalization = model.get_vec_normalize_env()
+        # The given value, since a VecNormalize that leaves observations alone settles it too.
+        self._lacks_statistics = normalization is None and _trained_normalized(model)
         if not isinstance(normalization, Normalization | None):
             normalization = Normalization.of(normalization)
         self.model = model
         self.normalization: Normalization | None = normalization
+        self.memory = checks.count("memory", memory)
+        *leading, width = model.observation_space.shape or (1,)
+        if width % self.memory:
+            raise ValueError(
+                f"The model sees {width} numbers, which cannot be memory={memory} observations. "
+                "Give the n_stack of the VecFrameStack that it was trained with."
+            )
+        self._shape = (*leading, width // self.memory) if model.observation_space.shape else ()
         self.notes: dict[str, Any] = {}
+        self._asked: _Asked | None = None
+        self._warn_of_statistics()
 
     def act(self, obs: Any) -> Any:
-        values = checks.finite_array("observation", obs)
-        shape = self.model.observation_space.shape
-        if shape not in (values.shape, values.shape[1:]):
-            raise ValueError(
-                f"observation has shape {values.shape}, but the model was trained on shape "
-                f"{shape}. Use the environment and the grid that it was trained on."
-            )
-        if self.normalization is not None:
-            values = self.normalization(values)
-        return self.model.predict(values.astype(np.float32), deterministic=True)[0][()]
+        rows, single = self._read(obs)
+        last = self._asked
+        if last is None or last.state is None or last.observations.shape != rows.shape:
+            last = _Asked(rows, *self._step(rows, None, np.ones(len(rows), dtype=bool)))
+        elif not self._has_clock:
+            last = _Asked(rows, *self._step(rows, last.state, np.zeros(len(rows), dtype=bool)))
+        elif not np.array_equal(rows, last.observations):  # asking twice does not count twice
+            starts = rows[:, -1] <= last.observations[:, -1]
+            last = _Asked(rows, *self._step(rows, last.state, starts))
+        self._asked = last
+        return last.actions.copy()[0 if single else ...]
+
+    def predict(
+        self,
+        obs: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        """The action and the state to pass next time, which is None if the model has no memory."""
+        rows, single = self._read(obs)
+        starts = np.zeros(len(rows), dtype=bool) | np.asarray(episode_start, dtype=bool)
+        actions, state = self._step(rows, state, starts)
+        return actions[0 if single else ...], state
+
+    def reset(self) -> None:
+        """Forget the observations so far."""
+        self._asked = None
 
     def save(self, path: _Path) -> None:
-        """Write stable-baselines3's archive, with the normalisation inside it."""
+        """Write stable-baselines3's archive, with the normalisation and the memory inside it."""
         with atomic_write(path) as file:
             file.write(self.to_bytes())
 
     def to_bytes(self) -> bytes:
         """What `save` writes."""
-        buffer = io.BytesIO()
-        self.model.save(buffer)
         statistics = self.normalization and {
             name: np.asarray(value).tolist() for name, value in self.normalization._asdict().items()
         }
-        own = {
-            "format": _FORMAT,
-            "algorithm": type(self.model).__name__,
-            "normalization": statistics,
-            "notes": self.notes,
-        }
-        with zipfile.ZipFile(buffer, "a") as archive:
-            archive.writestr(_OWN_ENTRY, json.dumps(own))
-        return buffer.getvalue()
+        own = {"normalization": statistics, "memory": self.memory, "notes": self.notes}
+        if self._lacks_statistics and statistics is None:
+            del own["normalization"]  # so that loading warns too
+        return sb3_files.model_bytes(self.model, own)
 
     @classmethod
     def load(cls, path: _Path, normalization: _Path | None = None) -> Self:
-        """Read what `save` wrote, or a PPO, A2C, SAC, TD3, DDPG or DQN model's own `save`.
+        """Read what `save` wrote, or a PPO, RecurrentPPO, A2C, SAC, TD3, DDPG or DQN model's file.
 
-        `normalization` is the file that `VecNormalize.save` wrote. Both files hold pickles, so
-        loading them runs their code: load only files that you trust.
+        `path` may leave out `.zip`. `normalization` is the file that `VecNormalize.save` wrote.
+        Both files hold pickles, so loading them runs their code: load only files that you trust.
         """
         statistics = None if normalization is None else Path(normalization).read_bytes()
-        return cls.from_bytes(Path(path).read_bytes(), statistics, name=str(path))
+        return cls.from_bytes(sb3_files.model_path(path).read_bytes(), statistics, name=str(path))
 
     @classmethod
     def from_bytes(
         cls, data: bytes, normalization: bytes | None = None, name: str = "The file"
     ) -> Self:
-        """`load`, from the files' contents."""
-        sb3 = require("stable_baselines3", "rl")
-        own, settings = _read_archive(data, name)
-        algorithm = getattr(sb3, _algorithm(own, settings, name))
-        planner = cls(algorithm.load(io.BytesIO(data), device="cpu"))
-        planner.notes = own.get("notes", {})
+        """`load`, from the files' contents `data` and `normalization`. Errors use `name`."""
+        model, own = sb3_files.read_model(data, name)
+        statistics: Any = None
         if normalization is not None:
-            planner.normalization = _read_vec_normalize(normalization)
+            statistics = sb3_files.read_vec_normalize(normalization)
         elif saved := own.get("normalization"):
             mean, std = np.array(saved["mean"]), np.array(saved["std"])
-            planner.normalization = Normalization(mean, std, saved["limit"])
-        elif not own and settings.get("_last_original_obs") is not None:
-            warnings.warn(
-                f"{name} was trained under VecNormalize. If that normalised its observations, "
-                "its actions are wrong without the file that VecNormalize.save wrote.",
-                stacklevel=3,
-            )
+            statistics = Normalization(mean, std, saved["limit"])
+        elif "normalization" in own:
+            statistics = SimpleNamespace(norm_obs=False)
+        planner = cls(model, statistics, own.get("memory", 1))
+        planner.notes = own.get("notes", {})
         return planner
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A live model holds its environments, loggers and autograd graphs, which cannot be copied.
-        buffer = io.BytesIO()
-        self.model.save(buffer)
         rest = {name: value for name, value in vars(self).items() if name != "model"}
-        return _revive, (type(self), type(self.model), buffer.getvalue()), rest
+        return _revive, (type(self), type(self.model), sb3_files.model_bytes(self.model), rest)
+
+    @property
+    def _has_clock(self) -> bool:
+        """Whether the last entry is the elapsed fraction of the horizon, as it is in tsa-gym."""
+        space = self.model.observation_space
+        if len(self._shape) != 1 or not hasattr(space, "low"):
+            return False
+        return (space.low[-1], space.high[-1], space.high[0]) == (0, 1, np.finfo(np.float32).max)
+
+    def _read(self, obs: Any) -> tuple[Array, bool]:
+        """A batch of observations, and whether `obs` is a single one."""
+        values = checks.finite_array("observation", obs)
+        if self._shape not in (values.shape, values.shape[1:]):
+            raise ValueError(
+                f"observation has shape {values.shape}, but the model was trained on shape "
+                f"{self._shape}. Use the environment and the grid that it was trained on; if it "
+                "was trained under VecFrameStack, pass SB3Planner its n_stack as memory."
+            )
+        return np.array(values).reshape(-1, *self._shape), values.shape == self._shape
+
+    def _step(self, rows: Array, state: Any, starts: Array) -> tuple[Array, Any]:
+        """With a memory, the state is a pair: the stacked observations, and the model's own."""
+        normalization = self.normalization
+        if normalization is not None and normalization.mean.shape == self._shape:
+            rows, normalization = normalization(rows), None  # else it was fitted to whole stacks
+        if self.memory > 1:
+            width = self._shape[-1]
+            earlier = np.zeros((*rows.shape[:-1], (self.memory - 1) * width))
+            if state is not None:
+                earlier[~starts], state = state[0][~starts, ..., width:], state[1]
+            rows = np.concatenate([earlier, rows], axis=-1)
+        seen = rows if normalization is None else normalization(rows)
+        actions, state = self.model.predict(seen.astype(np.float32), state, starts, True)
+        return actions, (rows, state) if self.memory > 1 else state
+
+    def _warn_of_statistics(self) -> None:
+        if self._lacks_statistics and self.normalization is None:
+            warnings.warn(
+                "The model was trained under VecNormalize. If that normalised its observations, "
+                "its actions are wrong without it: pass the wrapper, or the file that its save "
+                "wrote, as the normalization.",
+                stacklevel=3,
+            )
 
 
-def _revive(cls: type[SB3Planner], algorithm: Any, data: bytes) -> SB3Planner:
-    return cls(algorithm.load(io.BytesIO(data), device="cpu"))
+def _revive(cls: type[SB3Planner], algorithm: Any, data: bytes, rest: dict[str, Any]) -> SB3Planner:
+    planner = cls.__new__(cls)
+    vars(planner).update(rest, model=sb3_files.load_model(algorithm, data))
+    planner._warn_of_statistics()
+    return planner
 
 
-def _read_archive(data: bytes, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """This library's entry, if there is one, and stable-baselines3's settings."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if damaged := archive.testzip():
-                raise ValueError(f"{damaged} fails its checksum")
-            own = json.loads(archive.read(_OWN_ENTRY)) if _OWN_ENTRY in archive.namelist() else {}
-            settings = json.loads(archive.read("data"))
-    except (zipfile.BadZipFile, KeyError, ValueError) as error:
-        raise ValueError(
-            f"{name} is damaged, or is not a saved stable-baselines3 model ({error}). "
-            "Save or train it again."
-        ) from None
-    if own.get("format", _FORMAT) > _FORMAT:
-        raise ValueError(
-            f"{name} has format {own['format']}, and this version reads up to {_FORMAT}. "
-            "Upgrade tsa-gym."
-        )
-    return own, settings
-
-
-def _algorithm(own: dict[str, Any], settings: dict[str, Any], name: str) -> str:
-    """The class that can load a model. Its archive does not say, but the settings show it."""
-    if own.get("algorithm") in _TELLTALES:
-        return own["algorithm"]
-    if not settings.get("policy_class", {}).get("__module__", "").startswith("sb3_contrib"):
-        for algorithm, setting in _TELLTALES.items():
-            if setting in settings:
-                return algorithm
-    raise ValueError(
-        f"{name} is not a PPO, A2C, SAC, TD3, DDPG or DQN model. Load it with its own class, "
-        "and pass that to SB3Planner."
-    )
-
-
-def _read_vec_normalize(data: bytes) -> Normalization | None:
-    try:
-        return Normalization.of(pickle.loads(data))
-    except Exception as error:  # unpickling can raise anything
-        raise ValueError(
-            f"The normalisation file is not one that VecNormalize.save wrote ({error})."
-        ) from None
+def _trained_normalized(model: Any) -> bool:
+    """Whether a model that has lost its `VecNormalize` shows that it had one."""
+    original = getattr(model, "_last_original_obs", None)
+    if original is None or not hasattr(model, "replay_buffer"):
+        return original is not None
+    # An off-policy model always keeps this observation. Under VecNormalize it is the raw form of
+    # the latest, and otherwise the one before: in tsa-gym, one tick of the clock earlier.
+    latest = model._last_obs
+    if not isinstance(latest, np.ndarray):
+        return True
+    before, now = (each.reshape(len(each), -1)[:, -1].astype(float) for each in (original, latest))
+    with np.errstate(all="ignore"):
+        ticks = 1 / (np.where(now == 0, 1.0, now) - before)
+    stepped = (now >= 0) & (now <= 1) & np.isclose(ticks, ticks.round(), 1e-3) & (ticks >= 1)
+    return not (stepped.all() or np.array_equal(original, latest))

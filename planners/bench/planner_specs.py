@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from planners.adapters.sb3_files import model_path
 from planners.baselines.lqr import LQRPlanner
 from planners.baselines.mpc import MPCPlanner
 from planners.baselines.mppi import MPPIPlanner
@@ -109,7 +110,9 @@ def _spec(label: str, item: Any) -> PlannerSpec:
             return PlannerSpec(label, "agent", item, None, seeded=True)
         return PlannerSpec(label, "planner", item, PLANNERS[item].build, PLANNERS[item].seeded)
     if files := _model_files(item):
-        return saved_model(label, "supplied", *(path.read_bytes() for path in files))
+        model, *statistics = files
+        contents = (path.read_bytes() for path in (model_path(model), *statistics))
+        return saved_model(label, "supplied", *contents)
     if isinstance(item.func if isinstance(item, functools.partial) else item, type):
         return PlannerSpec(label, "planner", None, lambda env, _: item(env))
     as_policy(item)  # refuses what cannot act, before any work is done
