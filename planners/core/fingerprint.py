@@ -8,10 +8,12 @@ from tsa_gym.problem import Problem
 
 Fingerprint = dict[str, Array]
 
+OPTIONAL_PARTS = ("control constraint", "terminal constraint", "terminal equality", "reference")
+
 
 def fingerprint(problem: Problem, control_set: Array | None = None) -> Fingerprint:
     """Settings, probes and answers. `control_set` is the environment's, if it has one."""
-    start, (low, high) = problem.initial_state, problem.control_bounds
+    start, (low, high) = problem.initial_state, problem.working_bounds
     sizes = (np.abs(start).max() or 1.0) * np.array([0.0, 0.1, 0.3, 1.0, 3.0])[:, None]
     states = np.vstack([start + sizes * _pattern(5, len(start)), np.outer([0.5, 0, -1], start)])
     controls = low + (high - low) * (1 + _pattern(len(states), len(low))) / 2
@@ -26,8 +28,11 @@ def difference(
 
     def first(found: Fingerprint) -> str | None:
         for name, values in found.items():
-            # Planner files of the first release lack the course in time.
-            was = known.get(name, values) if name == "course in time" else known[name]
+            # Planner files of the first release have no course in time, and none of these parts.
+            unrecorded = {"course in time": values}
+            if name in OPTIONAL_PARTS:
+                unrecorded[name] = values[..., :0]
+            was = (unrecorded | known)[name]
             sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
             floor = 1e-11 * sizes.max(axis=-1, keepdims=True, initial=0)
             if values.shape != was.shape or not np.allclose(values, was, 1e-8, floor, True):
@@ -72,4 +77,13 @@ def _answers(problem: Problem, states: Array, controls: Array) -> Fingerprint:
         whole = map(np.array, zip(at(0), at(problem.n_steps // 2), at(last), strict=True))
         answers = dict(zip(("dynamics", "running cost", "constraint"), whole, strict=True))
         course = np.array([list(map(checksum, at(n))) for n in steps]).T
-        return answers | {"terminal cost": problem.final_cost(states), "course in time": course}
+        limits = (problem.control_constraint_values(states, controls, n) for n in steps)
+        times = problem.dt * np.arange(0 if problem.reference is None else last + 2)
+        return answers | {
+            "terminal cost": problem.final_cost(states),
+            "course in time": course,
+            "control constraint": np.array(list(limits)),
+            "terminal constraint": problem.terminal_constraint_values(states),
+            "terminal equality": problem.terminal_equality_values(states),
+            "reference": np.array([checksum(problem.reference_at(t)) for t in times]),
+        }
