@@ -56,7 +56,8 @@ def clone(env: gym.Env, observations: Array, actions: Array, updates: int) -> SB
 
 def run(args: argparse.Namespace) -> int:
     """Clone, save, and compare the saved clone with its teacher on new episodes."""
-    episodes, updates = (checks.count(f"--{n}", vars(args)[n]) for n in ("episodes", "updates"))
+    episodes = checks.count("--episodes", args.episodes, most=10**6)
+    updates = checks.count("--updates", args.updates, most=10**8)
     if args.out.exists():
         raise ValueError(f"{args.out} exists. Remove it, or choose another --out.")
     require("stable_baselines3", "rl")

@@ -4,11 +4,12 @@ import argparse
 from contextlib import closing
 from pathlib import Path
 
-from planners.bench.executors import make_executor
+from planners.bench.comparison import make_executor
 from planners.bench.jobs import Failure
-from planners.bench.rl.agents import obtain, trainings
+from planners.bench.rl.agents import checked_budget, obtain, trainings
 from planners.bench.rl.recipes import ALGORITHMS
 from planners.bench.scenarios import read_cases, read_names
+from planners.bench.store import Store
 from planners.cli.main import without_traceback
 from planners.cli.options import add_sweep_arguments, case_arguments
 from tsa_gym import checks
@@ -16,6 +17,7 @@ from tsa_gym import checks
 
 def train(args: argparse.Namespace) -> int:
     """Train the agents that the folder lacks, and list them all. The status is 1 if any failed."""
+    checked_budget(args.training_seeds, args.train_steps)
     names = read_names("algorithm", args.algorithms)
     algorithms = [checks.choice("algorithm", name, ALGORITHMS) for name in names]
     wanted = [
@@ -26,8 +28,9 @@ def train(args: argparse.Namespace) -> int:
     ]
     if not wanted:
         raise ValueError("dqn needs discrete actions, and sac and td3 continuous ones. Use ppo.")
-    with closing(make_executor(args.jobs, args.scheduler)) as executor:
-        outcomes = obtain([training for _, training in wanted], args.agents, executor)
+    with closing(make_executor(args.jobs, args.scheduler, args.worker_timeout)) as executor:
+        store = Store(args.agents, executor, args.fresh)
+        outcomes = obtain([training for _, training in wanted], store)
     for scenario, training in wanted:
         outcome = outcomes[training]
         result = (

@@ -3,6 +3,7 @@
 import io
 import os
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -10,20 +11,23 @@ from pathlib import Path
 from typing import Any, Self
 
 from planners.bench import identity
-from planners.bench.executors import make_executor
+from planners.bench.cluster import Cluster
+from planners.bench.executors import Executor, Processes
 from planners.bench.planner_specs import read_specs
 from planners.bench.report import tables
 from planners.bench.report.page import page
 from planners.bench.results import CaseResult, read_json, to_json
+from planners.bench.rl.agents import checked_budget
 from planners.bench.scenarios import read_cases
-from planners.bench.store import require_writable
+from planners.bench.store import Store, require_writable
 from planners.bench.summary import Row, summarise
 from planners.bench.sweep import Sweep
 from planners.core.atomic import atomic_write
-from tsa_gym import Problem
+from tsa_gym import Problem, checks
 
 DEFAULT_PLANNERS = "tsa,lqr,zero"
 TRAINING_SEEDS = 3
+WORKER_TIMEOUT = 60.0
 
 _Path = str | os.PathLike[str]
 
@@ -99,6 +103,8 @@ def compare(
     agents: _Path | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
+    worker_timeout: float = WORKER_TIMEOUT,
+    fresh: bool = False,
 ) -> Comparison:
     """Run every planner on the same episodes of every environment, in every scenario.
 
@@ -114,35 +120,58 @@ def compare(
     | `out` | keeps finished runs, for resuming, and gets the report; by default nothing is kept |
     | `agents` | keeps trained agents; `out`/agents by default |
     | `jobs`, `scheduler` | local processes, or a Dask scheduler's address |
+    | `worker_timeout` | the seconds to wait while the cluster has no workers |
+    | `fresh` | train and run everything again, whatever `out` and `agents` hold |
 
     A planner is a name; a class, or a `functools.partial` of one, to be called with each
     environment; a stable-baselines3 model, or the `Path` of one; any object with `act` or
     `predict`; or a function of the observation. One that fails does so in its own row.
     """
+    training_seeds, train_steps = checked_budget(training_seeds, train_steps)
     specs = read_specs(planners)
     cases = read_cases(environments, scenarios, settings, initial_state)
     sweep = Sweep(cases, specs, episodes, seed, training_seeds, train_steps)
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch if out is None else out)
         require_writable(root)
-        with closing(make_executor(jobs, scheduler)) as executor:
-            results = sweep.run(root / "runs", Path(agents or root / "agents"), executor)
+        with closing(make_executor(jobs, scheduler, worker_timeout)) as executor:
+            folders = root / "runs", Path(agents or root / "agents")
+            results = sweep.run(*(Store(folder, executor, fresh) for folder in folders))
     comparison = Comparison(results, identity.versions() | {"source": identity.source_digest()})
+    if identity.source_is_edited():
+        comparison.versions["source"] += ", edited since import"
+        warnings.warn(
+            "tsa-gym's source has changed since it was imported, so these runs are not kept for "
+            "reuse. Restart Python to run the new code.",
+            stacklevel=2,
+        )
     if out is not None:
         comparison.folder = root / _folder_name(sweep, comparison)
         comparison.write(comparison.folder)
     return comparison
 
 
+def make_executor(jobs: int, scheduler: str | None, worker_timeout: float) -> Executor:
+    """The executor that these arguments of `compare` ask for."""
+    jobs, patience = checks.count("jobs", jobs), checks.positive("worker_timeout", worker_timeout)
+    if scheduler is None:
+        return Executor() if jobs == 1 else Processes(jobs)
+    if jobs > 1:
+        raise ValueError("Give jobs or a scheduler, not both: a cluster uses all its workers.")
+    return Cluster(scheduler, patience)
+
+
 def _folder_name(sweep: Sweep, comparison: Comparison) -> str:
-    """One for each configuration. Entrants with no identity are told apart by their costs."""
+    """One for each configuration. Planners and problems with no identity go by their costs."""
     cases = comparison.cases
-    specs = [
-        (e.label, e.identity or [r.costs for c in cases for r in c.runs if r.planner == e.label])
-        for e in sweep.specs
-    ]
+
+    def costs(label: str | None = None) -> list[list[float]]:
+        return [run.costs for case in cases for run in case.runs if label in (None, run.planner)]
+
+    specs = [(spec.label, spec.identity or costs(spec.label)) for spec in sweep.specs]
+    codes = [case.plant.code or costs() for case in sweep.cases]
     episodes = [(case.scenario, case.plant, case.model, case.seeds) for case in cases]
-    key = [specs, episodes, sweep.training_seeds, sweep.train_steps, comparison.versions]
+    key = [specs, codes, episodes, sweep.training_seeds, sweep.train_steps, comparison.versions]
     names = "-".join(dict.fromkeys(case.environment for case in cases))
     return f"{names[:40]}-{identity.digest(key)[:10]}"
 

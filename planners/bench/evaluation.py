@@ -3,14 +3,17 @@
 import json
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from planners.base import Planner
 from planners.baselines.optimum import exact_optimum
-from planners.bench.identity import digest, source_digest, versions
+from planners.bench.identity import digest, source_digest, source_is_edited, versions
 from planners.bench.isolation import isolated
 from planners.bench.jobs import Report
 from planners.bench.planner_specs import PlannerSpec
@@ -25,8 +28,12 @@ _MOST_NOTES = 3
 _warmed: set[tuple[Any, ...]] = set()
 
 
-def _file_name(plant: Setup, *rest: Any) -> str:
-    return f"{plant.name}-{digest([plant.description, *rest, versions(), source_digest()])}.json"
+def _file_name(plant: Setup, *rest: Any) -> str | None:
+    """None wherever it is in doubt which code gives the costs."""
+    if plant.code is None or source_is_edited():
+        return None
+    key = [plant.description, plant.code, *rest, versions(), source_digest()]
+    return f"{plant.name}-{digest(key)}.json"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +77,7 @@ class Evaluation:
     def _warm_up(self) -> None:
         """Imports and compilation are paid once per process, and belong to no planner's time."""
         plant, spec = self.case.plant, self.spec
-        key = (spec.label, plant.description["problem"], plant.is_discrete)
+        key = (spec.label, digest(plant.description))
         if key in _warmed or (spec.kind == "supplied" and spec.identity is None):
             return
         with isolated(), warnings.catch_warnings():
@@ -84,10 +91,9 @@ class Evaluation:
         env, model = self.case.plant.make(), self.case.model.make()
         started = time.process_time(), time.perf_counter()
         planner = self._build(model)
-        policy = as_policy(planner)
         ready: list[float] = []
 
-        def act(obs: Array) -> Any:
+        def act(policy: Callable[[Array], Any], obs: Array) -> Any:
             action = policy(obs)
             if not ready:  # planners plan lazily, so the first action belongs to preparing
                 ready.extend([time.process_time() - started[0], time.perf_counter() - started[1]])
@@ -99,7 +105,13 @@ class Evaluation:
             # A Planner sees from the observation that an episode has begun; others may not.
             if not isinstance(planner, Planner) and callable(getattr(planner, "reset", None)):
                 planner.reset()
-            episode = rollout(env, act, seed=seed)
+            # A policy carries a recurrent state, so each episode gets its own.
+            timed = SimpleNamespace(act=partial(act, as_policy(planner)))
+            if not seconds and hasattr(planner, "estimate"):  # for the first episode's picture
+                vars(timed).update(
+                    estimator=getattr(planner, "estimator", None), estimate=planner.estimate
+                )
+            episode = rollout(env, timed, seed=seed)
             measured["costs"].append(episode.cost)
             measured["violations"].append(episode.violation)
             measured["diverged"].append(episode.diverged)
@@ -141,7 +153,7 @@ class Optimum:
     title = "the exact optimum"
 
     @property
-    def file_name(self) -> str:
+    def file_name(self) -> str | None:
         """A name that changes with anything that could change the optimum."""
         return _file_name(self.plant, "optimum", self.episodes)
 
@@ -168,16 +180,20 @@ def _history(episode: Episode, problem: Problem) -> dict[str, Any]:
     def thinned(count: int) -> Array:
         return np.linspace(0, count - 1, min(count, _MOST_SAMPLES)).round().astype(int)
 
-    states, grid = episode.states, problem.grid
+    grid, entries = problem.grid, np.arange(problem.state_dim)
     if grid is not None:
-        lines = states.reshape(len(states), len(grid.fields), len(grid.x), -1)[:, 0]
-        states = lines[:, :, np.abs(lines[0]).max(axis=0).argmax()]
-    steps, points = thinned(len(states)), thinned(states.shape[1])
+        lines = entries.reshape(len(grid.fields), len(grid.x), -1)[0]
+        entries = lines[:, np.abs(episode.states[0][lines]).max(axis=0).argmax()]
+    steps, points = thinned(len(episode.states)), thinned(len(entries))
+    fields = {"states": episode.states, "estimates": episode.estimates, "spreads": episode.spreads}
     return {
         "dt": problem.dt,
         "steps": steps.tolist(),
         "x": None if grid is None else _digits(grid.x[points], 6),
-        "states": _digits(states[np.ix_(steps, points)], 4),
         "controls": _digits(episode.controls, 6),
         "costs": _digits(episode.costs, 6),
+    } | {
+        name: _digits(np.nan_to_num(values[np.ix_(steps, entries[points])]), 4)
+        for name, values in fields.items()
+        if values is not None
     }

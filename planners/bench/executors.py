@@ -1,8 +1,7 @@
-"""Run jobs in this process, on local cores, or on a Dask cluster."""
+"""Run jobs in this process, or on local cores."""
 
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,6 @@ import cloudpickle
 
 from planners.bench.identity import source_digest, versions
 from planners.bench.jobs import Failure, Job, Outcome, Report, attempt
-from tsa_gym import checks
-from tsa_gym.extras import require
 
 Finished = Iterator[tuple[int, Outcome]]  # each job's index and outcome, as it ends
 
@@ -33,17 +30,7 @@ class Executor:
         """Stop whatever is still running."""
 
 
-def make_executor(jobs: int, scheduler: str | None) -> Executor:
-    """The executor that the arguments `jobs` and `scheduler` ask for."""
-    jobs = checks.count("jobs", jobs)
-    if scheduler is None:
-        return Executor() if jobs == 1 else _Processes(jobs)
-    if jobs > 1:
-        raise ValueError("Give jobs or a scheduler, not both: a cluster uses all its workers.")
-    return _Cluster(scheduler)
-
-
-class _Processes(Executor):
+class Processes(Executor):
     """A pool per process, because a crash breaks its whole pool and must cost one job only."""
 
     def __init__(self, count: int) -> None:
@@ -53,7 +40,7 @@ class _Processes(Executor):
     def run(self, jobs: Sequence[Job], report: Report) -> Finished:
         running: dict[futures.Future, tuple[int, Any]] = {}
         for index, job in enumerate(jobs):
-            if isinstance(packed := _pack(job), Failure):
+            if isinstance(packed := pack(job), Failure):
                 yield index, packed
                 continue
             if len(running) == self._count:
@@ -62,6 +49,11 @@ class _Processes(Executor):
             running[pool.submit(_run_packed, packed)] = index, pool
         while running:
             yield self._collect(running)
+
+    def run_packed(self, packed: bytes, expected: dict[str, str]) -> Outcome:
+        """Run one job from another machine, whose `software` is `expected`."""
+        pool = self._idle_pool([])
+        return self._collect({pool.submit(_run_packed, packed, expected): (0, pool)})[1]
 
     def _idle_pool(self, busy: list[Any]) -> Any:
         # Unlike the standard pool, loky's needs no `if __name__` guard in the user's script.
@@ -99,53 +91,16 @@ def _follow_parent(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-class _Cluster(Executor):
-    """Dask gives a dead worker's jobs to the others."""
-
-    is_local = False
-
-    def __init__(self, address: str) -> None:
-        self._dask, self._address = require("distributed", "cluster"), address
-        try:
-            self._client = self._dask.Client(address, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise ConnectionError(
-                f"No Dask scheduler answers at {address} ({error}). Start one with "
-                "`dask scheduler`, and give the address that it prints."
-            ) from None
-
-    def run(self, jobs: Sequence[Job], report: Report) -> Finished:
-        if jobs and not self._client.nthreads():
-            print(f"Waiting for workers: run `dask worker {self._address}`.", file=sys.stderr)
-        indices, software = {}, _software()
-        for index, job in enumerate(jobs):
-            if isinstance(packed := _pack(job), Failure):
-                yield index, packed
-            else:
-                indices[self._client.submit(_run_packed, packed, software, pure=False)] = index
-        for future in self._dask.as_completed(indices, loop=self._client.loop):
-            try:
-                outcome = future.result()
-            except futures.CancelledError:
-                raise ConnectionError(
-                    f"The scheduler at {self._address} was lost. Run the same command to resume."
-                ) from None
-            except Exception as error:  # such as a job that has killed several workers
-                outcome = Failure.of(error)
-            yield indices.pop(future), outcome
-
-    def close(self) -> None:
-        self._client.close()
-
-
-def _pack(job: Job) -> Outcome:
+def pack(job: Job) -> Outcome:
+    """A job as bytes for another process."""
     try:
         return cloudpickle.dumps(job)
     except Exception as error:
         return Failure(f"It cannot be sent to another process ({error}). Run it in-process.")
 
 
-def _software() -> dict[str, str]:
+def software() -> dict[str, str]:
+    """What two machines must share to give the same costs."""
     releases = {name: version.partition("+")[0] for name, version in versions().items()}
     return releases | {"tsa-gym's source": source_digest()}
 
@@ -153,6 +108,6 @@ def _software() -> dict[str, str]:
 def _run_packed(packed: bytes, expected: dict[str, str] | None = None) -> Outcome:
     """Results are stored under the sender's versions, so a worker with others must refuse."""
     for name, wanted in (expected or {}).items():
-        if (found := _software().get(name, wanted)) != wanted:
+        if (found := software().get(name, wanted)) != wanted:
             return Failure(f"A worker has {name} {found}, not {wanted}. Install the same there.")
     return attempt(lambda report: cloudpickle.loads(packed)(report))

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-import tsa_gym
-from planners.core.fingerprint import checksum, fingerprint
-from tsa_gym import Problem
+from planners.core.fingerprint import OPTIONAL_PARTS, checksum, fingerprint
+from tsa_gym import Problem, source
 
 _LIBRARIES = ("tsa-gym", "gymnasium", "numba", "numpy", "scikit-learn", "scipy")
-_EXTRAS = ("osqp", "stable-baselines3", "torch")
+_EXTRAS = ("daqp", "osqp", "piqp", "stable-baselines3", "torch")
+_FOLDER = Path(__file__).parents[1]
+_HASH_AT_IMPORT = source.hash_source(_FOLDER)
 
 
 def plain(value: Any) -> Any:
@@ -23,9 +25,13 @@ def plain(value: Any) -> Any:
     def as_list(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
+        if sparse.issparse(item):
+            entries = item.tocoo()
+            return {"shape": item.shape, "entries": [entries.row, entries.col, entries.data]}
         raise ValueError(f"A setting must be a number, text or an array, got {item!r:.60}.")
 
-    return json.loads(json.dumps(value, default=as_list))
+    # JSON has no infinity, and a bound may be one.
+    return json.loads(json.dumps(value, default=as_list), parse_constant=str)
 
 
 def digest(value: Any) -> str:
@@ -39,7 +45,12 @@ def problem_digest(problem: Problem) -> str:
     parts = [*found["course in time"], found["terminal cost"], found["initial state"]]
     parts += [*found["control bounds"], found["dt"], found["number of steps"], found["discount"]]
     parts += [found["control set"], np.zeros(0) if problem.grid is None else problem.grid.modes]
-    return digest([f"{checksum(part):.8e}" for part in parts])
+    # What came later counts only where it is present, so that stored agents keep their names.
+    unbounded = np.sign(found["control bounds"]) * np.isinf(found["control bounds"])
+    later = {name: found[name] for name in OPTIONAL_PARTS if found[name].size}
+    later |= {"unbounded": unbounded} if unbounded.any() else {}
+    sums = [f"{checksum(part):.8e}" for part in (*parts, *later.values())]
+    return digest([*sums, *later])
 
 
 @cache
@@ -54,11 +65,12 @@ def versions() -> dict[str, str]:
     return found
 
 
-@cache
 def source_digest() -> str:
-    """A hash of this library's source, which an editable install changes under one version."""
-    hashed = hashlib.sha256()
-    for package in (Path(tsa_gym.__file__).parent, Path(__file__).parents[1]):
-        for path in sorted(package.rglob("*.py")):
-            hashed.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return hashed.hexdigest()[:16]
+    """A hash of this library's source as it was imported, which is the code that runs."""
+    return digest([source.HASH_AT_IMPORT, _HASH_AT_IMPORT])
+
+
+def source_is_edited() -> bool:
+    """Whether files have changed since. Later imports and other processes then run other code."""
+    now = [source.hash_source(source.FOLDER), source.hash_source(_FOLDER)]
+    return now != [source.HASH_AT_IMPORT, _HASH_AT_IMPORT]

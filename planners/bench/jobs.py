@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from planners.core.errors import TreeTooLargeError
 from tsa_gym.extras import MissingExtraError
 
 Report = Callable[[float], object]  # is told the fraction of a job that is done
@@ -33,8 +34,18 @@ class Failure:
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
         """An exception as a failure."""
+        if isinstance(error, MemoryError):
+            return cls(" ".join(out_of_memory(error).split()))
         kind = "" if isinstance(error, MissingExtraError) else f"{type(error).__name__}: "
         return cls(kind + " ".join(str(error).split()))
+
+
+def out_of_memory(error: MemoryError) -> str:
+    """Say what ran out, since Python's own message is often empty."""
+    if isinstance(error, TreeTooLargeError) or "memory" in str(error).lower():
+        return str(error)  # it explains itself
+    detail = f" ({str(error).rstrip('.')})" if str(error) else ""
+    return f"Memory ran out{detail}. Use a coarser grid or fewer steps, or allow the process more."
 
 
 Outcome = bytes | Failure

@@ -10,6 +10,8 @@ from planners.baselines.open_loop import solve_open_loop
 from planners.bench.setups import Setup, environment_id
 from tsa_gym import Problem, checks
 
+_FEWEST_SENSORS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
@@ -65,10 +67,10 @@ def read_names(what: str, value: Any) -> list[str]:
 
 
 def _case(base: Setup, name: str) -> Case:
-    """`base` in a scenario. A size that the user has set wins over the scenario's."""
+    """`base` in a scenario. A size that the user or the task has set wins over the scenario's."""
     scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
     changes = scenario.plant(base)
-    chosen = (base.settings.keys() - {"control_bounds"}) & changes.keys()
+    chosen = (base.all_settings.keys() - {"control_bounds"}) & changes.keys()
     plant = base.changed(**{key: value for key, value in changes.items() if key not in chosen})
     errors = scenario.model(base)
     return Case(name, plant, plant.changed(**errors) if errors else plant)
@@ -96,11 +98,19 @@ def _sensor_noise(base: Setup) -> dict[str, Any]:
     return {"sensor_noise": _rounded(0.1 * _amplitude(base.problem))}
 
 
+def _sensors(base: Setup) -> dict[str, Any]:
+    """Without a random start and disturbances there would be nothing to estimate."""
+    problem = base.problem
+    places = problem.state_dim // (1 if problem.grid is None else len(problem.grid.fields))
+    count = min(max(_FEWEST_SENSORS, 2 * problem.control_dim), max(places // 2, 1))
+    return {"sensors": count} | _random_start(base) | _process_noise(base) | _sensor_noise(base)
+
+
 def _tight_bounds(base: Setup) -> dict[str, Any]:
     problem = base.problem
     if problem.control_set is not None:
         raise ValueError("A problem with a control_set has no bounds; drop tight-bounds.")
-    low, high = problem.control_bounds
+    low, high = problem.working_bounds
     rest = np.clip(0.0, low, high)
     controls = solve_open_loop(problem, starts=1, iterations=200).controls
     # Below the optimal controls' root mean square, so below their peak: the bounds must bind.
@@ -143,6 +153,7 @@ SCENARIOS = {
     "random-start": Scenario("initial states spread by 20% of the start's peak", _random_start),
     "process-noise": Scenario("disturbances that add up to 20% of that peak", _process_noise),
     "sensor-noise": Scenario("observations off by 10% of that peak", _sensor_noise),
+    "sensors": Scenario("a few point sensors, with those three kinds of randomness", _sensors),
     "tight-bounds": Scenario("bounds at 75% of the optimal controls' typical size", _tight_bounds),
     "on-off": Scenario("each input is at one of its two bounds", _on_off),
     "model-mismatch": Scenario(

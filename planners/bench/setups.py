@@ -7,10 +7,17 @@ from typing import Any
 
 import gymnasium as gym
 
+from planners.bench.code_digest import cached_names, code_digest
 from planners.bench.identity import plain, problem_digest
 from tsa_gym import ControlEnv, Problem, checks
 from tsa_gym.arrays import Array
-from tsa_gym.registration import EQUATIONS, build_problem, equation_function, keywords
+from tsa_gym.registration import (
+    EQUATIONS,
+    build_problem,
+    environment_defaults,
+    equation_function,
+    keywords,
+)
 
 
 def environment_id(name: str) -> str:
@@ -70,23 +77,41 @@ class Setup:
         return isinstance(self._prototype.action_space, gym.spaces.Discrete)
 
     @property
-    def is_disturbed(self) -> bool:
-        """Whether noise enters once an episode has begun."""
-        return any(self.settings.get(name) for name in ("process_noise", "sensor_noise"))
+    def all_settings(self) -> dict[str, Any]:
+        """`settings`, over the noise and the sensors that belong to the equation's task."""
+        if not isinstance(self.source, str):
+            return self.settings
+        return environment_defaults(self.name, self.problem) | self.settings
+
+    @property
+    def has_sensors(self) -> bool:
+        """Whether an observation shows only some readings of the state."""
+        return self.all_settings.get("sensors") is not None
 
     @property
     def is_random(self) -> bool:
         """Whether episodes differ from seed to seed."""
-        return self.is_disturbed or bool(self.settings.get("initial_spread"))
+        plant = self._prototype.plant
+        return bool(plant.initial_spread or plant.process_noise or plant.sensor_noise)
+
+    @property
+    def observation_size(self) -> int:
+        """How many numbers an observation has."""
+        return self._prototype.observation_space.shape[0]  # type: ignore[index]
 
     @cached_property
     def description(self) -> dict[str, Any]:
         """What identifies this setup in stored agents and results."""
         return {
             "id": self.source if isinstance(self.source, str) else None,
-            "settings": plain(self.settings),
+            "settings": plain(self.all_settings),
             "problem": problem_digest(self.problem),
         }
+
+    @cached_property
+    def code(self) -> str | None:
+        """What identifies the code of the problem; None if nothing does."""
+        return self.source if isinstance(self.source, str) else code_digest(self.source)
 
     @cached_property
     def _prototype(self) -> ControlEnv:
@@ -103,6 +128,7 @@ class Setup:
             changes["initial_state"] = start
         if changes:
             problem = copy.copy(problem)
-            vars(problem).pop("state_scale", None)  # cached, and depends on both
+            for name in cached_names(problem):  # they may depend on the start and the bounds
+                del vars(problem)[name]
             vars(problem).update(changes)
         return ControlEnv(problem, **settings)

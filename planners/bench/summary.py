@@ -112,7 +112,9 @@ def _add_costs(row: Row, case: CaseResult, runs: list[Run]) -> None:
             row.gap_percent, row.gap_interval = float(gaps.mean()), interval(gaps)
     row.violation = max(max(run.violations) for run in runs)
     if row.violation > _FEASIBLE:
-        row.notes.append(f"violates the constraint by up to {row.violation:.2g}")
+        broken = sum(violation > _FEASIBLE for run in runs for violation in run.violations)
+        share = f", in {broken} of {costs.size} episodes" if costs.size > 1 else ""
+        row.notes.append(f"violates the constraint by up to {row.violation:.2g}{share}")
     if diverged := sum(sum(run.diverged) for run in runs):
         row.notes.append(f"diverged in {diverged} of {costs.size} episodes")
 

@@ -2,19 +2,17 @@
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from planners.bench.evaluation import Evaluation, Optimum
-from planners.bench.executors import Executor
 from planners.bench.jobs import Failure, Job, Outcome
 from planners.bench.planner_specs import PlannerSpec, saved_model
 from planners.bench.results import CaseResult, Run
 from planners.bench.rl.agents import obtain, trainings
 from planners.bench.rl.training import FIRST_VALIDATION_SEED, Training, validation_seeds
 from planners.bench.scenarios import Case
-from planners.bench.store import complete
+from planners.bench.store import Store
 from tsa_gym import checks
 
 RANDOM_EPISODES = 30
@@ -43,16 +41,16 @@ class Sweep:
     training_seeds: int
     train_steps: int | None
 
-    def run(self, runs: Path, agents: Path, executor: Executor) -> list[CaseResult]:
-        """Do what the two folders do not hold yet."""
+    def run(self, runs: Store, agents: Store) -> list[CaseResult]:
+        """Do what the two stores do not hold yet."""
         optima = {case: Optimum(case.plant, self._test_seeds(case)) for case in self.cases}
         entries = [e for case in self.cases for who in self.specs for e in self._enter(case, who)]
-        trained = obtain([entry.training for entry in entries if entry.training], agents, executor)
+        trained = obtain([entry.training for entry in entries if entry.training], agents)
         with_curves = {entry.case for entry in entries if entry.training}
         for entry in entries:
             self._assign_jobs(entry, trained, entry.case in with_curves)
         jobs: list[Job] = [job for e in entries for job in (e.test, e.validation) if job]
-        outcomes = complete([*jobs, *optima.values()], runs, executor, _is_json)
+        outcomes = runs.complete([*jobs, *optima.values()], _is_json)
         for entry in entries:
             _fill_in(entry, outcomes)
         return [
@@ -80,7 +78,7 @@ class Sweep:
         def entry(seed: int | None, training: Training | None = None) -> _Entry:
             return _Entry(case, spec, Run(spec.label, spec.kind, seed), training)
 
-        count = checks.count("training_seeds", self.training_seeds)
+        count = self.training_seeds
         if spec.kind != "agent":
             return [entry(seed) for seed in range(count)] if spec.seeded else [entry(None)]
         # Agents learn from the plant itself, so a wrong model does not touch them.

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from planners.adapters.sb3_files import model_path
 from planners.bench.comparison import DEFAULT_PLANNERS, compare
 from planners.bench.sweep import RANDOM_EPISODES
 from planners.cli.options import add_sweep_arguments, case_arguments
@@ -51,6 +52,8 @@ def run(args: argparse.Namespace) -> int:
         agents=args.agents,
         jobs=args.jobs,
         scheduler=args.scheduler,
+        worker_timeout=args.worker_timeout,
+        fresh=args.fresh,
     )
     print(f"{comparison}\n\nFigures, CSV, JSON and report.html are in {comparison.folder}")
     return int(comparison.failed)
@@ -58,7 +61,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _saved_model(text: str) -> tuple[str, tuple[Path, ...]]:
     """A file's own name may hold `=` or `,`, so the plainest reading that exists wins."""
-    label, rest = text.split("=", 1) if "=" in text and not Path(text).exists() else ("", text)
-    names = [rest] if Path(rest).exists() else rest.rsplit(",", 1)
+    label, rest = (
+        text.split("=", 1) if "=" in text and not model_path(text).exists() else ("", text)
+    )
+    names = [rest] if model_path(rest).exists() else rest.rsplit(",", 1)
     files = tuple(Path(name).expanduser() for name in names)
     return label or files[0].stem, files

@@ -5,10 +5,12 @@ import inspect
 import textwrap
 from typing import Any
 
+import numpy as np
+
 from planners.bench.planner_specs import PLANNERS
 from planners.bench.rl.recipes import ALGORITHMS, suits
 from planners.bench.scenarios import SCENARIOS
-from planners.bench.setups import environment_id
+from planners.bench.setups import Setup, environment_id
 from tsa_gym import ControlEnv
 from tsa_gym.registration import EQUATIONS, equation_function, keywords
 
@@ -28,6 +30,9 @@ def run(args: argparse.Namespace) -> int:
         function = equation_function(name)
         summary = (inspect.getdoc(function) or "").partition("\n")[0]
         print(f"\n  {name} ({env_id})", _indented(summary), _defaults(function), sep="\n")
+        if own := Setup(env_id).all_settings:
+            shown = (k if np.ndim(v) else f"{k}={v}" for k, v in own.items())
+            print(_indented(f"It has by default: {'  '.join(shown)}"))
     print("\n  all of them", _defaults(ControlEnv), sep="\n")
     planners = {name: planner.summary for name, planner in PLANNERS.items()}
     for name in ALGORITHMS:

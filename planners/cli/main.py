@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
 
+from planners.bench.jobs import out_of_memory
 from planners.cli import compare, listing, reproduce, solve
 from tsa_gym.extras import MissingExtraError
 
@@ -46,6 +47,8 @@ def without_traceback(run: Callable[[argparse.Namespace], int], args: argparse.N
         return 130
     except (ValueError, OSError, MemoryError, MissingExtraError) as error:
         message = str(error) or type(error).__name__
+        if isinstance(error, MemoryError):
+            message = out_of_memory(error)
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."
         print(f"tsa-gym: {message}", file=sys.stderr)

@@ -5,7 +5,7 @@ import ast
 from pathlib import Path
 from typing import Any
 
-from planners.bench.comparison import TRAINING_SEEDS
+from planners.bench.comparison import TRAINING_SEEDS, WORKER_TIMEOUT
 from planners.bench.scenarios import read_names
 from planners.bench.setups import Setup, environment_id
 
@@ -35,6 +35,14 @@ def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
     add("--train-steps", type=int, metavar="N", help="for each agent; default: by algorithm")
     add("--jobs", type=int, default=1, metavar="N", help="run in this many local processes")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster (extra cluster)")
+    add(
+        "--worker-timeout",
+        type=float,
+        default=WORKER_TIMEOUT,
+        metavar="SECONDS",
+        help="give up once the cluster has had no workers for so long; default: %(default)g",
+    )
+    add("--fresh", action="store_true", help="reuse no stored run or agent")
 
 
 def case_arguments(args: argparse.Namespace) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 import functools
 import json
+import sys
 import threading
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -12,11 +14,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tsa_gym
-from planners import LQRPlanner, MPPIPlanner, ZeroPlanner, compare, rollout
+from planners import Comparison, LQRPlanner, MPPIPlanner, ZeroPlanner, compare, rollout
 from planners.bench import evaluation
 from planners.bench.identity import problem_digest
 from planners.bench.scenarios import read_cases
 from planners.bench.summary import half_width
+from planners.cli.main import main
 
 SMALL = {"grid_points": 9, "dt": 0.25}
 
@@ -111,6 +114,39 @@ def test_model_mismatch_misleads_the_planner_and_leaves_the_plant():
 def test_a_size_that_the_user_sets_wins_over_the_scenarios():
     (case,) = read_cases("heat", "process-noise", {"process_noise": 0.3})
     assert case.plant.settings == {"process_noise": 0.3}
+
+
+def test_a_tasks_own_noise_makes_its_episodes_random_and_wins_too():
+    for case in read_cases("hot_rod", "nominal,process-noise"):
+        assert case.plant.is_random
+        assert case.plant.description["settings"] == {"process_noise": 0.2}
+    assert not read_cases("hot_rod", "nominal", {"process_noise": 0})[0].plant.is_random
+
+
+def test_planners_are_told_the_noise_that_they_meet():
+    told = []
+
+    class Listens(ZeroPlanner):
+        def __init__(self, env):
+            told.append((env.plant.initial_spread, env.plant.process_noise, env.plant.sensor_noise))
+            super().__init__(env)
+
+    for scenario, settings, expected in [
+        ("random-start", {}, (0.05, 0, 0)),
+        ("process-noise", {}, (0, 0.05, 0)),
+        ("sensor-noise", {}, (0, 0, 0.025)),
+        ("model-mismatch", {"process_noise": 0.3}, (0, 0.3, 0)),
+    ]:
+        told.clear()
+        compare("heat", [Listens], scenarios=scenario, settings=SMALL | settings, episodes=1)
+        assert set(told) == {expected}
+
+
+def test_unbounded_controls_can_be_compared_and_stored(tmp_path, measured):
+    free = {"control_bounds": (-np.inf, np.inf)}
+    comparison = compare(integrator(), {"push": lambda obs: [-4.0]}, settings=free, out=tmp_path)
+    assert comparison.rows[0].cost == pytest.approx(0.25 * (1 + 0 + 1 + 4) + 0.1 * 16)
+    assert Comparison.load(comparison.folder) == comparison
 
 
 def test_another_start_leaves_the_users_problem_alone():
@@ -246,10 +282,90 @@ def test_runs_are_not_reused_by_other_software(tmp_path, measured, monkeypatch, 
     assert measured == ["lqr", "lqr"]
 
 
+USERS_MODULE = """
+import functools
+import numpy as np
+from tsa_gym import Jacobians, Problem
+
+FAR = 50.0
+
+class Medium:
+    def drag(self, y):
+        return np.where(y > FAR, 1.0, 0.0)
+
+@functools.cache
+def rare():
+    return 0.125
+
+def step(y, u, t, medium=Medium()):
+    return y + 0.25 * u + medium.drag(y) * rare()
+
+def problem():
+    jacobians = Jacobians(
+        step=lambda y, u, t, c: (c, +0.25 * c), running_cost=lambda y, u, t: (2 * y, 0 * u)
+    )
+    return Problem(
+        step=step, running_cost=lambda y, u, t: y[:, 0] ** 2, jacobians=jacobians,
+        initial_state=[1.0], dt=0.25, horizon=1.0, control_bounds=(-1, 1), autonomous=True,
+    )
+"""
+
+
+@pytest.mark.parametrize(
+    "old, new, runs",
+    [
+        ("FAR = ", "# a remark\nFAR = ", 1),
+        ("+0.25 * c", "-0.25 * c", 2),
+        ("autonomous=True", "autonomous=False", 2),
+        ("50.0", "60.0", 2),
+        ("y > FAR", "y >= FAR", 2),
+        ("0.125", "0.5", 2),
+    ],
+)
+def test_an_edit_that_no_probe_shows_is_run_again(tmp_path, measured, monkeypatch, old, new, runs):
+    digests = set()
+    for text in (USERS_MODULE, USERS_MODULE.replace(old, new)):
+        module = types.ModuleType("users_module")
+        module.__file__ = str(tmp_path / "users_module.py")
+        monkeypatch.setitem(sys.modules, "users_module", module)
+        exec(text, vars(module))
+        digests.add(problem_digest(module.problem()))
+        compare(module.problem(), "zero", out=tmp_path)
+    assert len(digests) == 1 and len(measured) == runs
+
+
+def test_a_problem_that_cannot_be_read_is_always_run_again(tmp_path, measured):
+    lock = threading.Lock()
+    problem = integrator(constraint=lambda y, t: y[:, 0] - 9 + lock.locked())
+    assert len({compare(problem, "zero", out=tmp_path).folder for _ in range(2)}) == 1
+    assert measured == ["zero", "zero"]
+
+
+def test_fresh_runs_again_and_keeps_the_new_runs(tmp_path, measured):
+    for flags in ([], ["--fresh"], []):
+        assert main(["compare", "heat", "--planners=zero", f"--out={tmp_path}", *flags]) == 0
+    assert measured == ["zero", "zero"]
+
+
+@pytest.mark.parametrize("during", [False, True])
+def test_runs_are_not_kept_once_the_source_is_edited(tmp_path, measured, monkeypatch, during):
+    def edit(*_):
+        monkeypatch.setattr(tsa_gym.source, "FOLDER", tmp_path)
+        return [0.0]
+
+    monkeypatch.setattr(ZeroPlanner, "act", edit) if during else edit()
+    with pytest.warns(UserWarning, match="Restart Python"):
+        comparison = compare(integrator(), "zero", out=tmp_path)
+    assert "edited" in comparison.versions["source"] and not (tmp_path / "runs").exists()
+
+
 def test_the_digest_tells_problems_apart():
     changes = [{}, {"A": 1e-3}, {"B": -1.0}, {"Qf": 1e-3}, {"discount": 1e-3}, {"horizon": 2.0}]
     changes += [{"control_bounds": (-5, 4)}, {"initial_state": [-1.0]}, {"scheme": "exact"}]
     changes += [{"constraint": lambda y, t: y[:, 0] - 9}]
+    changes += [{"control_constraint": lambda y, u, t: y[:, 0] - 9}]
+    changes += [{kind: lambda y: y[:, 0]} for kind in ("terminal_constraint", "terminal_equality")]
+    changes += [{"control_bounds": edges} for edges in (None, (0, None), (None, 0), (0, 0))]
     assert len({problem_digest(integrator(**change)) for change in changes}) == len(changes)
     assert problem_digest(integrator()) == problem_digest(integrator(R=0.1 + 1e-16))
 

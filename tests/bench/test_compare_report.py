@@ -151,6 +151,10 @@ def test_settings_and_an_initial_state_reach_the_environment(tmp_path):
         ("heat --episodes 0", "episodes"),
         ("heat --jobs 0", "jobs"),
         ("heat --planners ppo --train-steps 0", "train_steps"),
+        ("heat --planners ppo --train-steps 1000000000000", "train_steps is 1,000,000,000,000"),
+        ("heat --planners mppi --training-seeds 1000000000", "training_seeds is 1,000,000,000"),
+        ("heat --episodes 1000000000", "episodes is 1,000,000,000"),
+        ("heat --worker-timeout 0", "worker_timeout"),
         ("heat --model nowhere.zip", "nowhere.zip"),
         ("heat --initial-state nowhere.txt", "nowhere.txt"),
         ("heat wave --initial-state taken", "one environment"),
@@ -167,10 +171,20 @@ def test_a_mistake_gets_one_line(tmp_path, monkeypatch, capsys, arguments, cause
     assert [path.name for path in tmp_path.iterdir()] == ["taken"]
 
 
+def test_running_out_of_memory_is_said_in_words(monkeypatch, capsys):
+    def hungry(*_):
+        raise MemoryError
+
+    assert "Memory ran out" in compare("heat", [hungry]).rows[0].notes[0]
+    monkeypatch.setattr("planners.bench.comparison.read_cases", hungry)
+    assert main(["compare", "heat"]) == 2
+    assert "Memory ran out" in capsys.readouterr().err
+
+
 def test_list_names_everything_that_compare_takes(capsys):
     assert main(["list"]) == 0
     words = set(capsys.readouterr().out.split())
     assert {*EQUATIONS.values(), "diffusivity=0.15", "sensor_noise=0.0"} <= words
-    assert {"tsa-nearest", "mppi", "dqn", "model-mismatch"} <= words
+    assert {"tsa-nearest", "mppi", "dqn", "model-mismatch", "process_noise=0.2"} <= words
     assert main(["list", "allen-cahn"]) == 0
     assert "actuators" in capsys.readouterr().out

@@ -20,6 +20,7 @@ import planners
 from planners import SB3Planner, compare, rollout
 from planners.bench.comparison import Comparison
 from planners.bench.rl.training import Training
+from planners.bench.scenarios import read_cases
 from planners.cli.main import main
 from tsa_gym import ControlEnv
 
@@ -56,6 +57,13 @@ def test_the_kept_agent_is_the_best_checkpoint(tmp_path, algorithm, scenario):
     env = heat(action_levels=2 if scenario == "on-off" else None)
     assert rollout(env, agent).cost == pytest.approx(run.costs[0], 1e-9)
     assert env.action_space.contains(agent.act(env.reset()[0]))
+
+
+@pytest.mark.parametrize("algorithm, steps", [("ppo", 4), ("ppo", 1000), ("sac", 64), ("td3", 64)])
+def test_a_small_budget_still_trains(algorithm, steps):
+    training = Training(read_cases("heat", "nominal", SMALL)[0].plant, algorithm, 0, steps)
+    costs = [cost for _, cost in SB3Planner.from_bytes(training(float)).notes["curve"]]
+    assert costs[-1] != costs[0]
 
 
 def test_ppo_learns():

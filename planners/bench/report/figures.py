@@ -19,8 +19,9 @@ _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")  # spares loading the math
 
 
 def figures(case: CaseResult) -> dict[str, Figure]:
-    """`histories`, `compute` and `learning`, as far as there is something to show."""
-    drawn = {"histories": _histories(case), "compute": _compute(case), "learning": _learning(case)}
+    """`histories`, `estimates`, `compute` and `learning`, as far as there is something to show."""
+    drawn = {"histories": _histories(case), "estimates": _estimates(case)}
+    drawn |= {"compute": _compute(case), "learning": _learning(case)}
     return {name: figure for name, figure in drawn.items() if figure is not None}
 
 
@@ -31,12 +32,17 @@ def _style(case: CaseResult, planner: str) -> dict[str, Any]:
     return {"color": f"C{place % 10}", "label": f" {label}"}  # legends skip a leading underscore
 
 
-def _histories(case: CaseResult) -> Figure | None:
+def _first_episodes(case: CaseResult, having: str) -> dict[str, Any]:
+    """Each planner's history, if it has this entry."""
     shown: dict[str, Any] = {}
     for run in case.runs:
-        if run.history is not None:
+        if run.history is not None and having in run.history:
             shown.setdefault(run.planner, run.history)
-    if not shown:
+    return shown
+
+
+def _histories(case: CaseResult) -> Figure | None:
+    if not (shown := _first_episodes(case, "states")):
         return None
     rows = math.ceil(len(shown) / _PANELS_PER_ROW)
     columns, height = math.ceil(len(shown) / rows), 3.9 + 2.4 * rows
@@ -88,6 +94,42 @@ def _draw_states(axes: Any, history: dict[str, Any], low: float, high: float) ->
     axes.set_ylabel("x")
     colours = "RdBu_r" if low < 0 else "Reds"
     return axes.pcolormesh(times, history["x"], states.T, cmap=colours, vmin=low, vmax=high)
+
+
+def _estimates(case: CaseResult) -> Figure | None:
+    """A row for each planner with a filter: two profiles, and the least certain entry in time."""
+    if not (shown := _first_episodes(case, "estimates")):
+        return None
+    height = 1.1 + 2.0 * len(shown)
+    figure = Figure(figsize=(10, height))
+    figure.suptitle(f"{case.title}: the estimate in the first episode", y=1 - 0.1 / height)
+    margins = {"left": 0.09, "right": 0.84, "top": 1 - 0.7 / height, "bottom": 0.5 / height}
+    panels = figure.subplots(
+        len(shown), 3, squeeze=False, gridspec_kw=margins | {"hspace": 0.55, "wspace": 0.3}
+    )
+    for row, (planner, history) in zip(panels, shown.items(), strict=True):
+        style, times = _style(case, planner), history["dt"] * np.array(history["steps"])
+        fields = np.array([history[name] for name in ("states", "estimates", "spreads")])
+        name, places = ("x", history["x"]) if history["x"] else ("entry", range(fields.shape[2]))
+        for axes, level in zip(row[:2], (0, len(times) // 2), strict=True):
+            _draw_estimate(axes, places, fields[:, level], style["color"])
+            axes.set(xlabel=name, title=f"t = {times[level]:.3g}")
+        entry = fields[2].mean(axis=0).argmax()
+        _draw_estimate(row[2], times, fields[:, :, entry], style["color"])
+        row[2].set(xlabel="t", title=f"{name} = {places[entry]:.3g}, the least certain")
+        row[0].set_ylabel(style["label"])
+        _legend(row[2])
+    return figure
+
+
+def _draw_estimate(axes: Any, along: Any, fields: Any, colour: str) -> None:
+    truth, mean, spread = fields
+    marker = "o" if len(truth) < 5 else ""
+    axes.plot(along, truth, color="black", marker=marker, label="true state")
+    axes.plot(along, mean, color=colour, marker=marker, linestyle="--", label="estimate")
+    band = {"color": colour, "alpha": 0.25, "linewidth": 0, "label": "± 2 std. dev."}
+    axes.fill_between(along, mean - 2 * spread, mean + 2 * spread, **band)
+    axes.title.set_fontsize("medium")
 
 
 def _compute(case: CaseResult) -> Figure | None:

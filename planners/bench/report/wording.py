@@ -1,5 +1,6 @@
 """What every form of the report says, as plain text."""
 
+import textwrap
 from typing import Any, NamedTuple
 
 from planners.bench.results import CaseResult
@@ -51,18 +52,25 @@ def explanation(cases: list[CaseResult]) -> list[str]:
     if "planner" not in kinds and "agent" in kinds:
         access.insert(0, _KINDS["planner"])
     budgets: dict[tuple[str, int], set[int | None]] = {}
+    memories = set()
     for run in runs:
         if run.training is not None:
             steps = run.training["configuration"]["recipe"]["steps"]
             budgets.setdefault((run.planner, steps), set()).add(run.seed)
+            memories.add(run.training["configuration"].get("memory", 1))
     trained = [f"{name} {len(seeds)} × {steps:,}" for (name, steps), seeds in budgets.items()]
     if trained:
         access.append(f"Training seeds × steps: {'; '.join(trained)}. env steps adds validation.")
+    if counts := " or ".join(map(str, sorted(memories - {1}))):
+        access.append(f"With sensors, an agent sees its last {counts} observations.")
     return [" ".join(access), _COLUMNS]
 
 
 def _settings(settings: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={value}" for name, value in settings.items())
+    """A matrix of sensors is cut short; the CSV and the JSON have it whole."""
+    return ", ".join(
+        f"{k}={textwrap.shorten(str(v), 60, placeholder=' …')}" for k, v in settings.items()
+    )
 
 
 def _cells(row: Row) -> list[str]:

@@ -3,6 +3,9 @@
 from typing import Any, NamedTuple
 
 ALGORITHMS = ("ppo", "sac", "td3", "dqn")
+FEWEST_STEPS = 4  # for an update on two samples, and a checkpoint after it
+_REMEMBERED_NUMBERS = 96
+_LEAST_MEMORY = 4
 
 
 class Recipe(NamedTuple):
@@ -15,7 +18,7 @@ class Recipe(NamedTuple):
     exploration_noise: float = 0.0
 
 
-def recipe(algorithm: str, random_episodes: bool) -> Recipe:
+def recipe(algorithm: str, random_episodes: bool, steps: int | None = None) -> Recipe:
     """Settings chosen from short trials on heat and advection.
 
     Near the optimum, actions differ in value by less than a critic's error. So where episodes
@@ -39,12 +42,28 @@ def recipe(algorithm: str, random_episodes: bool) -> Recipe:
         "exploration_fraction": 0.5,
         "exploration_final_eps": 0.05,
     }
-    return {
+    usual = {
         "ppo": Recipe(200_000, 16, 1e-3, ppo),
         "sac": Recipe(72_000, 8, 2e-3, sac),
         "td3": Recipe(96_000, 8, 1e-3, td3, exploration_noise=0.2),
         "dqn": Recipe(120_000, 8, 1e-3, dqn),
     }[algorithm]
+    return usual if steps is None else _within(usual, steps)
+
+
+def _within(usual: Recipe, steps: int) -> Recipe:
+    """Another budget. A small one starts its updates sooner, or it would end before the first."""
+    environments, arguments = min(usual.environments, steps // 2), dict(usual.arguments)
+    if "learning_starts" in arguments:
+        arguments["learning_starts"] = min(arguments["learning_starts"], steps // 4)
+    elif (rollout := max(steps // (4 * environments), 1)) < arguments["n_steps"]:
+        arguments |= {"n_steps": rollout, "batch_size": rollout * environments}
+    return usual._replace(steps=steps, environments=environments, arguments=arguments)
+
+
+def memory(observation_size: int, episode_steps: int) -> int:
+    """How many observations an agent with sensors sees: the fewer readings, the longer a past."""
+    return min(max(_REMEMBERED_NUMBERS // observation_size, _LEAST_MEMORY), episode_steps)
 
 
 def suits(algorithm: str, discrete_actions: bool) -> bool:

@@ -11,7 +11,7 @@ from planners.baselines.sb3 import SB3Planner
 from planners.bench.identity import digest, plain, versions
 from planners.bench.isolation import isolated
 from planners.bench.jobs import Report
-from planners.bench.rl.recipes import Recipe, recipe
+from planners.bench.rl.recipes import Recipe, memory, recipe
 from planners.bench.setups import Setup
 from tsa_gym import ControlEnv
 from tsa_gym.extras import require
@@ -42,8 +42,13 @@ class Training:
     @property
     def recipe(self) -> Recipe:
         """The algorithm's settings for this environment and budget."""
-        usual = recipe(self.algorithm, self.setup.is_random)
-        return usual._replace(steps=self.steps or usual.steps)
+        return recipe(self.algorithm, self.setup.is_random, self.steps)
+
+    @property
+    def memory(self) -> int:
+        """How many observations the agent sees at once. One is enough if it shows the state."""
+        setup = self.setup
+        return memory(setup.observation_size, setup.problem.n_steps) if setup.has_sensors else 1
 
     @property
     def description(self) -> dict[str, Any]:
@@ -54,7 +59,7 @@ class Training:
             "recipe": plain(self.recipe._asdict()),
             "seed": self.seed,
             "procedure": _PROCEDURE,
-        }
+        } | ({"memory": self.memory} if self.memory > 1 else {})
 
     @property
     def title(self) -> str:
@@ -72,7 +77,7 @@ class Training:
         with isolated():
             model, steps = self._new_model(), self.recipe.steps
             started, cpu_started = time.perf_counter(), time.process_time()
-            checkpoints = _Checkpoints(model, self.setup)
+            checkpoints = _Checkpoints(model, self.setup, self.memory)
 
             def after_step(*_: Any) -> bool:
                 report(min(model.num_timesteps / steps, 1.0))
@@ -101,13 +106,14 @@ class Training:
     def _new_model(self) -> Any:
         import stable_baselines3 as sb3
         from stable_baselines3.common.noise import NormalActionNoise
-        from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+        from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
         recipe = self.recipe
         # Rewards arrive discounted and the clock is observed, so γ = 1 is the objective itself.
         # The default reward clip of 10 would cut into the terminal cost.
         envs = DummyVecEnv([self.setup.make] * recipe.environments)
-        normalized = VecNormalize(envs, gamma=1.0, clip_reward=1000.0)
+        stacked = VecFrameStack(envs, self.memory) if self.memory > 1 else envs
+        normalized = VecNormalize(stacked, gamma=1.0, clip_reward=1000.0)
         arguments = copy.deepcopy(recipe.arguments)
         # On networks this small, the unfused optimiser's overhead is much of an update.
         adam: dict[str, Any] = {"fused": True}
@@ -136,24 +142,23 @@ class Training:
 class _Checkpoints:
     """Scores a model on the validation seeds as it learns, and remembers it at its best."""
 
-    def __init__(self, model: Any, setup: Setup) -> None:
-        self._model = model
+    def __init__(self, model: Any, setup: Setup, memory: int) -> None:
+        self._model, self._memory = model, memory
         self._envs: dict[int, ControlEnv] = {seed: setup.make() for seed in validation_seeds(setup)}
         self.curve: list[tuple[int, float]] = []  # (training steps, mean cost)
         self.steps_used = 0
 
     def validate(self) -> None:
-        planner = SB3Planner(self._model)
-        live = {seed: env.reset(seed=seed)[0] for seed, env in self._envs.items()}
-        cost = 0.0
-        while live:
-            actions = planner.act(np.array(list(live.values())))
-            for seed, action in zip(list(live), actions, strict=True):
-                live[seed], reward, ended, _, _ = self._envs[seed].step(action)
-                cost -= reward / len(self._envs)
+        planner = SB3Planner(self._model, memory=self._memory)
+        envs, cost, state = list(self._envs.values()), 0.0, None
+        obs = np.array([env.reset(seed=seed)[0] for seed, env in self._envs.items()])
+        ended = np.zeros(len(envs), dtype=bool)
+        while not ended.all():
+            actions, state = planner.predict(obs, state)
+            for row in np.flatnonzero(~ended):
+                obs[row], reward, ended[row], _, _ = envs[row].step(actions[row])
+                cost -= reward / len(envs)
                 self.steps_used += 1
-                if ended:
-                    del live[seed]
         if all(cost < earlier for _, earlier in self.curve):
             self._best = planner, copy.deepcopy(self._model.policy.state_dict())
         self.curve.append((self._model.num_timesteps, cost))
