@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from planners.bench.code_digest import cached_names, code_digest
 from planners.bench.identity import plain, problem_digest
+from planners.core.fingerprint import checksum
 from tsa_gym import ControlEnv, Problem, checks
 from tsa_gym.arrays import Array
 from tsa_gym.registration import (
@@ -102,9 +104,13 @@ class Setup:
     @cached_property
     def description(self) -> dict[str, Any]:
         """What identifies this setup in stored agents and results."""
+        settings = self.all_settings
+        for name in settings.keys() - self.settings.keys():
+            if np.ndim(matrix := settings[name]) == 2:  # its last digits vary between machines
+                settings[name] = f"the task's {len(matrix)} (checksum {checksum(matrix):.9g})"
         return {
             "id": self.source if isinstance(self.source, str) else None,
-            "settings": plain(self.all_settings),
+            "settings": plain(settings),
             "problem": problem_digest(self.problem),
         }
 

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
         summary = (inspect.getdoc(function) or "").partition("\n")[0]
         print(f"\n  {name} ({env_id})", _indented(summary), _defaults(function), sep="\n")
         if own := Setup(env_id).all_settings:
-            shown = (k if np.ndim(v) else f"{k}={v}" for k, v in own.items())
+            shown = (f"{len(v)} {k}" if np.ndim(v) else f"{k}={v}" for k, v in own.items())
             print(_indented(f"It has by default: {'  '.join(shown)}"))
     print("\n  all of them", _defaults(ControlEnv), sep="\n")
     planners = {name: planner.summary for name, planner in PLANNERS.items()}

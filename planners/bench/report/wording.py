@@ -84,11 +84,11 @@ def _cells(row: Row) -> list[str]:
         name,
         cost,
         "–" if row.gap_percent is None else _gap(row.gap_percent, row.gap_interval or 0.0),
-        _duration(row.preparation_cpu_seconds),
+        duration(row.preparation_cpu_seconds),
         "–" if row.environment_steps is None else f"{row.environment_steps:,}",
-        _duration(row.action_median_seconds),
-        _duration(row.action_p99_seconds),
-        _duration(row.episode_seconds),
+        duration(row.action_median_seconds),
+        duration(row.action_p99_seconds),
+        duration(row.episode_seconds),
     ]
 
 
@@ -98,7 +98,8 @@ def _gap(percent: float, interval: float) -> str:
     return format(percent, style) + (f" ± {spread}" if float(spread) else "")
 
 
-def _duration(seconds: float | None) -> str:
+def duration(seconds: float | None) -> str:
+    """A time in the unit that suits it."""
     if seconds is None:
         return "–"
     unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
