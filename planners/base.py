@@ -72,7 +72,7 @@ class ModelPlanner(Planner):
             )
         actions = self.action_map.actions(controls)
         if self.estimator is not None:
-            self.estimator.answered(self.action_map.controls(actions, len(actions)))
+            self.estimator.answered(controls)
         if self._watch is not None:
             self._watch(np.atleast_2d(obs), actions)
         actions = self._outer_actions(actions)

@@ -1,22 +1,24 @@
 """A Gaussian belief about the state, and Kalman's correction of it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import blas
 
 from tsa_gym.arrays import Array
 
 _NEGLIGIBLE = 1e-10  # a direction's variance, as a share of the largest
 
 
-class Belief(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Belief:
     """The covariance is directionsᵀ·directions, and is never formed."""
 
     mean: Array  # (d,)
     directions: Array  # (r, d)
 
-    @property
+    @cached_property
     def spread(self) -> Array:
         """Each entry's standard deviation."""
         return np.sqrt(np.einsum("ij,ij->j", self.directions, self.directions))
@@ -27,7 +29,7 @@ class Belief(NamedTuple):
 
     def plus(self, *directions: Array) -> "Belief":
         """With independent errors along more directions."""
-        return Belief(self.mean, np.vstack([self.directions, *directions]))
+        return Belief(self.mean, np.concatenate([self.directions, *directions]))
 
     def compressed(self, most: int) -> "Belief":
         """The same covariance from at most `most` directions, or else its leading part."""
@@ -53,8 +55,8 @@ def conditioned(belief: Belief, responses: Array, innovation: Array) -> tuple[Be
     triangle = _triangle(system)
     rows = np.zeros((count, len(belief.mean)))
     rows[: len(belief.directions)] = belief.directions
-    if count:
-        rows = linalg.solve_triangular(triangle[:-1, :-1], rows, trans="T", check_finite=False)
+    if count:  # rows ← R⁻ᵀ·rows, in place
+        rows = blas.dtrsm(1.0, triangle[:-1, :-1], rows.T, side=1, overwrite_b=True).T
     return Belief(belief.mean + triangle[:-1, -1] @ rows, rows), float(triangle[-1, -1] ** 2)
 
 

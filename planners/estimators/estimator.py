@@ -9,6 +9,7 @@ import numpy as np
 from planners.core.compiled import planning
 from planners.estimators.belief import Belief
 from planners.estimators.filter import Filter
+from planners.estimators.forecast import Forecast
 from tsa_gym import checks
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
@@ -92,27 +93,21 @@ class Estimator:
                 "estimate, in the same row of a batch. If episodes start late, call "
                 "planner.estimator.start(state, step) with the options of env.reset."
             )
-        return self._advance(replace(last, before=None), observation)
+        ahead = self._filter.forecast(last.belief, self._applied(last, observation), last.n)
+        return self._correct(ahead, observation, n, replace(last, before=None))
 
-    def _advance(self, last: _Moment, observation: Array) -> _Moment:
-        forecast, sensors, n = self._filter.forecast, self._filter.sensors, last.n
-        if sensors is not None:
-            control = self._admissible(observation[sensors.shape[0] :])
-            return self._correct(forecast(last.belief, control, n, True), observation, n + 1, last)
-        rest = np.zeros(self._filter.problem.control_dim)
-        control = self._admissible(rest) if last.control is None else last.control
-        belief = forecast(last.belief, control, n, last.control is not None)
-        if not self._filter.corrected(belief, observation)[1] <= 0:
-            belief = forecast(last.belief, control, n, False)  # the caller changed the action
-        return self._correct(belief, observation, n + 1, last)
-
-    def _correct(self, belief: Belief, observation: Array, n: int, last: _Moment | None) -> _Moment:
+    def _correct(
+        self, ahead: Forecast, observation: Array, n: int, last: _Moment | None
+    ) -> _Moment:
+        belief, inputs, bend = ahead
         sensors = self._filter.sensors
         readings = observation if sensors is None else observation[: sensors.shape[0]]
         earlier, warned = (0.0, False) if last is None else (last.evidence, last.warned)
         if not belief.is_within(self._filter.limit):
-            belief, earlier = self._filter.prior(None), np.inf
-        after, evidence = self._filter.corrected(belief, readings)
+            (belief, inputs, bend), earlier = self._filter.prior(None), np.inf
+        after, evidence = self._filter.corrected(belief, readings, bend)
+        if sensors is None and evidence > 0:  # the caller may have applied another action
+            after, evidence = self._filter.corrected(belief.plus(inputs), readings, bend)
         evidence = max(earlier + evidence, 0.0)
         if evidence > _ALARM:
             if not warned:
@@ -123,13 +118,18 @@ class Estimator:
                     EstimatorWarning,
                     stacklevel=2,
                 )
-            after = self._filter.corrected(self._filter.widened(belief, readings, n), readings)[0]
-            evidence, warned = 0.0, True
+            wide = self._filter.widened(belief, readings, n)
+            after, evidence, warned = self._filter.corrected(wide, readings, bend)[0], 0.0, True
         return _Moment(n, observation, after, evidence, warned, last)
 
-    def _admissible(self, control: Array) -> Array:
-        """Undo what rounding to float32 may have done to a control."""
-        actions = self._action_map
+    def _applied(self, last: _Moment, observation: Array) -> Array:
+        """The control that led to this observation: as it reports, or else as the planner chose."""
+        actions, inputs = self._action_map, self._filter.problem.control_dim
+        if self._filter.sensors is not None:
+            control = observation[-inputs:]
+        else:
+            control = np.zeros(inputs) if last.control is None else last.control
+        # As the environment clips or rounds, which also undoes the rounding to float32.
         if actions.control_set is not None:
             return actions.control_set[actions.actions(control[None])[0]]
         return control.clip(actions.low, actions.high)

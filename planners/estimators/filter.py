@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from planners.estimators.belief import Belief, conditioned
-from planners.estimators.forecast import by_ensemble, by_tangent, control_directions, entry_sizes
+from planners.estimators.forecast import Forecast, by_ensemble, by_tangent, entry_sizes
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.plant import Plant
@@ -16,9 +16,9 @@ _MOST_DIRECTIONS = 256
 _LARGE = 1000  # unknowns; beyond this, no d × d matrix is formed
 _FEWEST_MEMBERS = 48
 _ROUNDING = 1e-6  # of float32 observations, relative, with a margin
-# The share of a forecast's spread that may lie outside its directions: for what is dropped as
-# negligible, and for what a nonlinear step bends.
-_DROPPED, _BENT = 1e-4, 0.01
+_SMALLEST = float(np.finfo(np.float32).tiny)
+_DROPPED = 2e-5  # the share of a belief's spread that compressing it may have dropped
+_BENT = 0.5  # the share of a step's curvature that is taken to lie outside the directions
 
 
 class Filter:
@@ -51,44 +51,43 @@ class Filter:
             wanted = min(size, _MOST_DIRECTIONS) if grid is None else 4 * len(grid.modes)
             self._most = max(wanted, _FEWEST_MEMBERS - 1)
 
-    def prior(self, state: Array | None) -> Belief:
+    def prior(self, state: Array | None) -> Forecast:
         """Before the first reading: a given state exactly, or the environment's random start."""
+        start, none = self.problem.initial_state, self._noise(0.0, 0)
         if state is not None:
-            return Belief(state, np.zeros((0, len(state))))
-        return Belief(self.problem.initial_state, self._noise(self._initial_spread, 0))
+            return Forecast(Belief(state, none), none, np.zeros_like(start))
+        return Forecast(
+            Belief(start, self._noise(self._initial_spread, 0)), none, np.zeros_like(start)
+        )
 
-    def forecast(self, belief: Belief, control: Array, n: int, control_known: bool) -> Belief:
-        """The belief after step n. It passes `limit` if the model diverges."""
+    def forecast(self, belief: Belief, control: Array, n: int) -> Forecast:
+        """What step n and its disturbance lead to; past `limit` if the model diverges."""
         problem, belief = self.problem, belief.compressed(self._most)
-        after = None
+        ahead = None
         if self.kind == "ensemble":
-            after = by_ensemble(problem, belief, control, n, self._most + 1)
-        if after is None or not after.is_within(self.limit):  # a far member may diverge alone
-            after = by_tangent(problem, belief, control, n)
-        after = after.plus(self._noise(self._disturbance, n + 1))
-        if problem.control_set is not None:  # the step need not be defined between its rows
-            return after
+            ahead = by_ensemble(problem, belief, control, n, self._most + 1)
+        if ahead is None or not ahead.belief.is_within(self.limit):  # a member may diverge alone
+            ahead = by_tangent(problem, belief, control, n)
         # Even a reported control is rounded, and an unstable system amplifies that.
-        share = _ROUNDING if control_known else 1.0
-        return after.plus(share * control_directions(problem, belief.mean, control, n))
+        errors = self._noise(self._disturbance, n + 1), _ROUNDING * ahead.inputs
+        return ahead._replace(belief=ahead.belief.plus(*errors))
 
-    def corrected(self, belief: Belief, readings: Array) -> tuple[Belief, float]:
+    def corrected(self, belief: Belief, readings: Array, bend: Array) -> tuple[Belief, float]:
         """The belief given the readings, and the evidence in them that it was wrong.
 
         The evidence is the log-likelihood ratio of errors twice their stated size.
         """
-        responses, sizes = self._read(belief.directions), entry_sizes(self.problem, belief)
-        variances = np.einsum("ij,ij->j", responses, responses)
-        noise = self._sensor_noise
+        # No reading is trusted beyond its rounding, or beyond what the directions can describe.
+        unseen, sizes = _DROPPED * belief.spread + _BENT * bend, entry_sizes(self.problem, belief)
+        responses, noise = self._read(belief.directions), self._sensor_noise
         if self._weights is not None:
-            sizes = self._weights @ sizes
-        elif self.problem.grid is not None:  # the whole state's noise is a mix of smooth modes
-            responses, noise = np.vstack([responses, self._noise(noise, 0)]), 0.0
-            variances, sizes = variances.sum(), sizes + self._sensor_noise
-        # No reading is trusted beyond its rounding, or beyond what a Gaussian can describe.
-        floor = _ROUNDING * np.maximum(sizes, np.abs(readings)) + np.finfo(np.float32).tiny
-        floor += (_DROPPED if self.problem.is_linear_quadratic else _BENT) * np.sqrt(variances)
-        errors = np.maximum(noise, floor)
+            floor = self._weights @ (unseen + _ROUNDING * sizes)
+        elif self.problem.grid is None:
+            floor = unseen + _ROUNDING * sizes
+        else:  # the noise is a mix of smooth modes, and what is unseen is shared by all entries
+            floor = np.linalg.norm(unseen) + _ROUNDING * (sizes + noise)
+            responses, noise = np.concatenate([responses, self._noise(noise, 0)]), 0.0
+        errors = np.maximum(floor + _ROUNDING * np.abs(readings), noise or _SMALLEST)
         innovation = readings - self._read(belief.mean)
         after, surprise = conditioned(belief, responses / errors, innovation / errors)
         freedom = len(readings) if noise else min(len(readings), len(responses) + 1)
@@ -98,7 +97,7 @@ class Filter:
         """A belief that is wide enough to explain readings which this one cannot."""
         miss = readings - self._read(belief.mean)
         if self.sensors is None:
-            return belief.plus(miss)
+            return belief.plus(miss[None])
         shapes = self._noise(1.0, n)
         smooth = 2 * np.linalg.norm(miss) / (np.linalg.norm(self._read(shapes)) or np.inf)
         # What the noise's shapes cannot explain is put at the sensors themselves.

@@ -1,6 +1,7 @@
 """Carry a belief through one step of the model: along its tangent, or by an ensemble."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
 
 _INCREMENT = 1e-4  # of differences, relative; a filter needs few digits, and models may have few
+_PROBES = 4  # draws from the belief that measure the step's curvature
+
+
+class Forecast(NamedTuple):
+    """A belief after a step, before any disturbance is added."""
+
+    belief: Belief
+    inputs: Array  # (m, d): what moving each input across its range would add, to first order
+    bend: Array  # (d,): how far each entry departs from the tangent, over the belief's spread
 
 
 def entry_sizes(problem: Problem, belief: Belief) -> Array:
@@ -17,38 +27,54 @@ def entry_sizes(problem: Problem, belief: Belief) -> Array:
     return sizes if problem.grid is None else np.full_like(sizes, sizes.max())
 
 
-def by_tangent(problem: Problem, belief: Belief, control: Array, n: int) -> Belief:
-    """Kalman's forecast, with the step's Jacobian at the mean applied by differences."""
+def by_tangent(problem: Problem, belief: Belief, control: Array, n: int) -> Forecast:
+    """Kalman's forecast, by differences. What the tangent misses is counted as further errors."""
     sizes = entry_sizes(problem, belief)
     lengths = np.abs(belief.directions / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
-    scales = _INCREMENT / lengths[lengths > 0, None]
-    states = np.vstack([belief.mean, belief.mean + scales * belief.directions[lengths > 0]])
-    after = problem.next_states(states, np.tile(control, (len(states), 1)), n)
-    return Belief(after[0], (after[1:] - after[0]) / scales)
+    scales = _INCREMENT / np.where(lengths > 0, lengths, 1.0)[:, None]
+    centre, moves, inputs, bends = _step(problem, belief, control, n, scales * belief.directions)
+    after = Belief(centre, np.concatenate([moves / scales, bends]))
+    return Forecast(after, inputs, np.linalg.norm(bends, axis=0))
 
 
-def by_ensemble(problem: Problem, belief: Belief, control: Array, n: int, members: int) -> Belief:
+def by_ensemble(problem: Problem, belief: Belief, control: Array, n: int, members: int) -> Forecast:
     """The mean and covariance of members that each take the full nonlinear step.
 
     They are drawn anew at each step with exactly the belief's mean and covariance, as in the SEIK
     filter, so that sampling adds no error of its own on a linear problem.
     """
     root = np.sqrt(members)
-    states = (
-        belief.mean + root * _mixtures(members)[:, : len(belief.directions)] @ belief.directions
-    )
-    after = problem.next_states(states, np.tile(control, (members, 1)), n)
-    mean = after.mean(axis=0)
-    return Belief(mean, (after - mean) / root)
+    offsets = root * _mixtures(members)[:, : len(belief.directions)] @ belief.directions
+    centre, moves, inputs, bends = _step(problem, belief, control, n, offsets)
+    shift = moves.mean(axis=0)
+    after = Belief(centre + shift, (moves - shift) / root)
+    return Forecast(after, inputs, np.linalg.norm(bends, axis=0))
 
 
-def control_directions(problem: Problem, state: Array, control: Array, n: int) -> Array:
-    """(m, d): what moving each input across its range does to the next state, to first order."""
+def _step(
+    problem: Problem, belief: Belief, control: Array, n: int, offsets: Array
+) -> tuple[Array, Array, Array, Array]:
+    """From one call: the mean's next state, and what offsets, inputs and curvature add to it."""
     low, high = problem.working_bounds
-    inwards = np.where(control - low < high - control, high - low, low - high)
-    controls = np.vstack([control, control + _INCREMENT * np.diag(inwards)])
-    after = problem.next_states(np.tile(state, (len(controls), 1)), controls, n)
-    return (after[1:] - after[0]) / _INCREMENT
+    nudges = _INCREMENT * np.diag(np.where(control - low < high - control, high - low, low - high))
+    if problem.control_set is not None:  # the step need not be defined between its rows
+        nudges = nudges[:0]
+    probes = _draws(n % 8, len(belief.directions)) @ belief.directions
+    still = np.zeros((1 + len(nudges), problem.state_dim))
+    states = belief.mean + np.concatenate([still, probes, -probes, offsets])
+    controls = np.repeat(control[None], len(states), axis=0)
+    controls[1 : len(still)] += nudges
+    after = problem.next_states(states, controls, n)
+    inputs, moves = after[1 : len(still)] - after[0], after[len(still) :] - after[0]
+    bends = (moves[:_PROBES] + moves[_PROBES : 2 * _PROBES]) / (2 * _PROBES**0.5)
+    bends = bends[np.isfinite(bends).all(axis=1)]  # a probe may leave the model's domain
+    return after[0], moves[2 * _PROBES :], inputs / _INCREMENT, bends
+
+
+@cache
+def _draws(seed: int, count: int) -> Array:
+    """Random signs: unlike normal draws, a few of them cannot all be short."""
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (_PROBES, count))
 
 
 @cache

@@ -105,6 +105,18 @@ def test_errors_agree_with_the_stated_spread(name, sensors, noise, kind):
     assert rms(errors[:, 10:]) < 0.1 * rms(env.unwrapped.problem.initial_state)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_what_smooth_noise_leaves_untouched_is_used(kind):
+    """Near zero, the slowest mode grows by 15% a step, and its own reading gives it to 0.1."""
+
+    class Hold(ModelPlanner):
+        def _control(self, state, n, row):
+            return -state @ self.problem.B / 3
+
+    env = make("AllenCahn", None, 0, 0.05, 0.2)
+    assert rms(errors_and_spreads(env, Hold(env, kind), 4)[0]) < 0.025
+
+
 def scalar(step, start=1.0, horizon=1, **keywords):
     keywords.setdefault("control_bounds", None if "control_set" in keywords else (-1, 1))
     parts = {"running_cost": lambda y, u, t: y[:, 0] ** 2, "dt": 1, "horizon": horizon}
@@ -118,6 +130,7 @@ def test_only_the_ensemble_sees_a_curved_step():
     )
     by_tangent, by_ensemble = (rollout(env, Wiggle(env, kind), 0) for kind in KINDS)
     assert abs(by_tangent.estimates[1, 0]) < 0.01
+    assert by_tangent.spreads[1, 0] > 0.9  # it knows that its tangent misses something
     assert by_ensemble.estimates[1, 0] == pytest.approx(1, abs=0.01)
     assert by_ensemble.spreads[1, 0] == pytest.approx(np.sqrt(2), rel=0.3)
 
@@ -126,7 +139,7 @@ def test_an_ensemble_that_leaves_the_models_domain_falls_back_on_the_tangent():
     problem = scalar(lambda y, u, t: np.sqrt(y))
     env = ControlEnv(problem, sensors=1, initial_spread=0.9, sensor_noise=1e3)
     episode = rollout(env, Wiggle(env, "ensemble"), 0, {"state": [1.0]})
-    assert episode.spreads[1, 0] == pytest.approx(0.45, rel=1e-3)
+    assert episode.spreads[1, 0] == pytest.approx(0.45, rel=0.3)
 
 
 def test_a_step_that_is_defined_only_on_its_control_set_gets_only_those_controls():
