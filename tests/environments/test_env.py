@@ -82,7 +82,7 @@ def test_rewards_sum_to_minus_the_cost(actions, rate):
 
 @pytest.mark.parametrize("env_id", EQUATIONS)
 def test_an_episode_can_be_resumed_from_any_state_and_step(env_id):
-    env = gym.make(env_id, discount=0.3, **QUIET)
+    env = gym.make(env_id, discount=0.3, sensors=None, **QUIET)
     env.action_space.seed(0)
     steps = env.unwrapped.problem.n_steps
     actions = [env.action_space.sample() for _ in range(steps)]
@@ -237,10 +237,10 @@ def test_sensor_noise_stays_out_of_the_state_and_the_clock():
 @pytest.mark.parametrize("env_id", sorted(set(EQUATIONS) - {"tsa_gym/VanDerPol-v0"}))
 def test_noise_means_the_same_on_any_grid(env_id):
     sizes = []
-    for points in (60, 120):
+    for points in (12, 24) if "NavierStokes" in env_id else (60, 120):
         seen = []
         for noise in (NOISE, QUIET):
-            env = gym.make(env_id, grid_points=points, **noise)
+            env = gym.make(env_id, grid_points=points, sensors=None, **noise)
             env.reset(seed=0)
             seen.append(env.step(np.zeros(env.action_space.shape))[0])
         sizes.append(np.sqrt(env.unwrapped.problem.grid.weight) * np.linalg.norm(seen[0] - seen[1]))
