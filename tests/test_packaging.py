@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SHIPPED = ["tsa_gym", "planners", "pyproject.toml", "README.md", "LICENSE"]
+SHIPPED = ["tsa_gym", "planners", "tsa_gym_command", "pyproject.toml", "README.md", "LICENSE"]
 # From the top down. A module belongs to the longest prefix of its name, and imports from nothing
 # above it or, outside its own folder, beside it.
 LAYERS = [

@@ -1,5 +1,6 @@
 """Discretised PDEs as Gymnasium environments. Importing this registers their ids."""
 
+from tsa_gym import source as _source  # noqa: F401  (hashes the source as it is imported)
 from tsa_gym.derivatives import Jacobians
 from tsa_gym.env import ControlEnv
 from tsa_gym.grid import Grid
