@@ -6,18 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
+from tsa_gym_command import starting_up
 
-from planners import compare
-from planners.bench.comparison import TRAINING_SEEDS
-from planners.bench.report.figures import figures
-from planners.bench.report.wording import duration, explanation
-from planners.bench.results import CaseResult
-from planners.bench.rl.agents import checked_budget, trainings
-from planners.bench.scenarios import read_cases
-from planners.bench.summary import Row, half_width, summarise
-from planners.cli.main import without_traceback
-from planners.core.atomic import atomic_write
+with starting_up():
+    import numpy as np
+
+    from planners import compare
+    from planners.bench.comparison import TRAINING_SEEDS
+    from planners.bench.report.figures import figures
+    from planners.bench.report.wording import duration, explanation
+    from planners.bench.results import CaseResult
+    from planners.bench.rl.agents import checked_budget, trainings
+    from planners.bench.scenarios import read_cases
+    from planners.bench.summary import Row, half_width, summarise
+    from planners.cli.main import without_traceback
+    from planners.core.atomic import atomic_write
 
 
 class Table(NamedTuple):

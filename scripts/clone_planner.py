@@ -5,18 +5,21 @@ import time
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-from tqdm import trange
+from tsa_gym_command import starting_up
 
-from planners import SB3Planner, TSAPlanner, compare
-from planners.baselines.sb3 import Normalization
-from planners.bench.isolation import isolated
-from planners.bench.scenarios import read_cases
-from planners.cli.main import without_traceback
-from tsa_gym import checks
-from tsa_gym.arrays import Array
-from tsa_gym.extras import require
+with starting_up():
+    import gymnasium as gym
+    import numpy as np
+    from tqdm import trange
+
+    from planners import SB3Planner, TSAPlanner, compare
+    from planners.baselines.sb3 import Normalization
+    from planners.bench.isolation import isolated
+    from planners.bench.scenarios import read_cases
+    from planners.cli.main import without_traceback
+    from tsa_gym import checks
+    from tsa_gym.arrays import Array
+    from tsa_gym.extras import require
 
 FIRST_SEED = 1_000_000  # far from the seeds that the clone is tested on
 SCENARIOS = ("nominal", "random-start", "process-noise")

@@ -2,7 +2,7 @@
 
 import sys
 
-from planners.cli.main import main
+from tsa_gym_command import main
 
 if __name__ == "__main__":
     raise SystemExit(main(["compare", *sys.argv[1:]]))

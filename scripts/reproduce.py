@@ -1,10 +1,8 @@
 """The paper's tables and figures, beside the published numbers: `tsa-gym reproduce`."""
 
-import argparse
+import sys
 
-from planners.cli import reproduce as command
+from tsa_gym_command import main
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=command.__doc__)
-    command.add_arguments(parser)
-    raise SystemExit(command.run(parser.parse_args()))
+    raise SystemExit(main(["reproduce", *sys.argv[1:]]))

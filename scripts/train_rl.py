@@ -4,15 +4,18 @@ import argparse
 from contextlib import closing
 from pathlib import Path
 
-from planners.bench.comparison import make_executor
-from planners.bench.jobs import Failure
-from planners.bench.rl.agents import checked_budget, obtain, trainings
-from planners.bench.rl.recipes import ALGORITHMS
-from planners.bench.scenarios import read_cases, read_names
-from planners.bench.store import Store
-from planners.cli.main import without_traceback
-from planners.cli.options import add_sweep_arguments, case_arguments
-from tsa_gym import checks
+from tsa_gym_command import starting_up
+
+with starting_up():
+    from planners.bench.comparison import make_executor
+    from planners.bench.jobs import Failure
+    from planners.bench.rl.agents import checked_budget, obtain, trainings
+    from planners.bench.rl.recipes import ALGORITHMS
+    from planners.bench.scenarios import read_cases, read_names
+    from planners.bench.store import Store
+    from planners.cli.main import without_traceback
+    from planners.cli.options import add_sweep_arguments, case_arguments
+    from tsa_gym import checks
 
 
 def train(args: argparse.Namespace) -> int:
