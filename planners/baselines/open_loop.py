@@ -30,18 +30,24 @@ def solve_open_loop(
     The first start is the best of a few constant controls, and the rest are random.
     """
     state = problem.initial_state if state is None else state
-    shape = (problem.n_steps - step, problem.control_dim)
-    low, high = problem.control_bounds
-    rest = np.clip(0.0, low, high)
-    constants = [np.broadcast_to(u, shape) for u in (rest, *problem.sample_controls())]
-    guesses = [min((simulate(problem, state, u) for u in constants), key=rank).controls]
-    rng = np.random.default_rng(seed)
+    guesses = starting_guesses(problem, starts, step, seed)
+    constants = [np.broadcast_to(u, guesses[0].shape) for u in problem.sample_controls()]
+    guesses[0] = min(
+        (simulate(problem, state, u) for u in (guesses[0], *constants)), key=rank
+    ).controls
+    return min((improve(problem, state, u, iterations, tolerance) for u in guesses), key=rank)
+
+
+def starting_guesses(problem: Problem, starts: int, step: int = 0, seed: int = 0) -> list[Array]:
+    """Controls from `step` to the horizon: rest, and then random ones."""
+    steps, rest = problem.n_steps - step, np.clip(0.0, *problem.control_bounds)
+    guesses, rng = [np.tile(rest, (steps, 1))], np.random.default_rng(seed)
     for _ in range(checks.count("starts", starts) - 1):
         # Held for random lengths of time, since white noise averages out and explores little.
-        pieces = rng.uniform(low, high, (rng.integers(2, 9), shape[1]))
-        held = pieces[np.arange(shape[0]) * len(pieces) // shape[0]]
+        pieces = rng.uniform(*problem.working_bounds, (rng.integers(2, 9), problem.control_dim))
+        held = pieces[np.arange(steps) * len(pieces) // steps]
         guesses.append(rest + rng.uniform(0.3, 1.0) * (held - rest))
-    return min((improve(problem, state, u, iterations, tolerance) for u in guesses), key=rank)
+    return guesses
 
 
 def rank(plan: Plan) -> tuple[float, float]:

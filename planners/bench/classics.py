@@ -85,26 +85,32 @@ def goddard_si(horizon: float = 206.661, dry_mass: float = 67.9833) -> Problem:
         return np.column_stack([speed, force / mass - 9.81, -burn])
 
     return Problem.from_ode(
-        f=slope, running_cost=_no_charge, terminal_cost=lambda y: -y[:, 0],
+        f=slope, terminal_cost=lambda y: -y[:, 0],
         constraint=lambda y, t: np.column_stack([dry_mass - y[:, 2], -y[:, 0]]),
         initial_state=[0, 0, 214.839], dt=horizon / 100, horizon=horizon,
         control_bounds=(0, 9.525515), autonomous=True,
     )  # fmt: skip
 
 
-def bryson_denham(tolerance: float = 0.0, limit: float = 1 / 9) -> Problem:
+def bryson_denham(tolerance: float | None = 0.0, limit: float = 1 / 9) -> Problem:
     """Bryson and Denham's mass, which must turn round before `limit` and end at (0, −1).
 
-    The end is stated as opposite inequalities, `tolerance` wide, that apply at the horizon only.
+    The end is stated as opposite inequalities that allow `tolerance` and apply at the horizon
+    only. With None, it is a `terminal_equality`.
     """
 
+    def miss(y: Array) -> Array:
+        return y - np.array([0.0, -1.0])
+
     def limits(y: Array, t: float) -> Array:
-        miss = y - np.array([0.0, -1.0])
-        ends = np.hstack([miss, -miss]) - tolerance if t > 1 - 1e-9 else -np.ones((len(y), 4))
+        if tolerance is None:
+            return y[:, :1] - limit
+        ends = np.hstack([miss(y), -miss(y)]) - tolerance if t > 1 - 1e-9 else -np.ones((len(y), 4))
         return np.hstack([y[:, :1] - limit, ends])
 
     return Problem.from_ode(
         f=_pushed_mass, running_cost=lambda y, u, t: _squares(u) / 2, constraint=limits,
+        terminal_equality=miss if tolerance is None else None, autonomous=tolerance is None,
         initial_state=[0, 1], dt=0.02, horizon=1.0, control_bounds=(-20, 20),
     )  # fmt: skip
 
@@ -184,7 +190,7 @@ def catalyst_mixing(horizon: float = 1.0, back_rate: float = 10.0) -> Problem:
         return np.column_stack([-forward, forward - (1 - blend) * second])
 
     return Problem.from_ode(
-        f=slope, running_cost=_no_charge, terminal_cost=lambda y: y[:, 0] + y[:, 1] - 1,
+        f=slope, terminal_cost=lambda y: y[:, 0] + y[:, 1] - 1,
         initial_state=[1, 0], dt=0.01, horizon=horizon, control_bounds=(0, 1), autonomous=True,
     )  # fmt: skip
 
@@ -238,10 +244,6 @@ def _squares(rows: Array) -> Array:
 
 def _pushed_mass(y: Array, u: Array, t: float) -> Array:
     return np.column_stack([y[:, 1], u[:, 0]])
-
-
-def _no_charge(y: Array, u: Array, t: float) -> Array:
-    return np.zeros(len(y))
 
 
 class Classic(NamedTuple):
