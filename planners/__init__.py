@@ -10,6 +10,7 @@ from planners.baselines.zero import ZeroPlanner
 from planners.bench.comparison import Comparison, compare
 from planners.core.errors import ConstraintWarning, InfeasibleError, PlanWarning, TreeTooLargeError
 from planners.episode import Episode, rollout
+from planners.estimators.estimator import Estimate, EstimatorWarning
 from planners.tree.plots import plot_tree
 from planners.tree.solve import Tree, solve
 from planners.tsa import TSAPlanner
@@ -18,6 +19,8 @@ __all__ = [
     "Comparison",
     "ConstraintWarning",
     "Episode",
+    "Estimate",
+    "EstimatorWarning",
     "InfeasibleError",
     "LQRPlanner",
     "MPCPlanner",

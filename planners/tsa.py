@@ -12,7 +12,7 @@ from planners.adapters.wrappers import unwrap
 from planners.base import ModelPlanner
 from planners.core.compiled import planning
 from planners.core.controls import ControlSpace
-from planners.core.errors import ConstraintWarning
+from planners.core.errors import ConstraintWarning, PlanWarning
 from planners.core.path import replay
 from planners.planning import reduce as reduction
 from planners.planning.cache import PlanCache
@@ -72,11 +72,11 @@ class TSAPlanner(ModelPlanner):
         problem, members = self.problem, self.action_map.control_set
         space = _control_space(problem, self.action_map)
         self.feedback = checks.choice("feedback", feedback, ("rbf", "nearest"))
-        if reduce and problem.constraint is not None:
+        if reduce and problem.is_constrained:
             raise ValueError("A POD model's error could cross the constraint; drop reduce=True.")
         if reduce is None:
             large = problem.state_dim >= reduction.LARGE and reduction.is_semilinear(problem)
-            reduce = large and problem.constraint is None
+            reduce = large and not problem.is_constrained
         published = tolerance is not None or bool(share_levels)
         # On many inputs the default grid is too large to make, so 1 stands in where it is unused.
         default_controls = members if published or members is not None else 1
@@ -208,7 +208,13 @@ class TSAPlanner(ModelPlanner):
                 plan = self._pipeline.make(state, n, self._cache.warm_start(n, row))
             self._cache.use(plan, row)
             seconds = self.stats.seconds + time.perf_counter() - started
-            self.stats = Stats(self._pipeline.nodes, self.stats.plans + 1, seconds)
+            report = self._pipeline.report
+            self.stats = Stats(
+                self._pipeline.nodes, self.stats.plans + 1, seconds,
+                stage=report.stage, converged=not report.trouble, failure=report.failure,
+            )  # fmt: skip
+            if report.warning:
+                warnings.warn(report.warning, PlanWarning, stacklevel=5)
         if row == 0 and (self._fast is None or self._fast.plan is not plan):
             self._fast = self._compile(plan)
         return plan
@@ -222,4 +228,6 @@ class TSAPlanner(ModelPlanner):
 def _control_space(problem: Problem, actions: ActionMap) -> ControlSpace:
     # A user's function need not be defined between the rows of its control_set; a matrix B is.
     relaxable = problem.control_set is None or problem.B is not None
-    return ControlSpace(*problem.control_bounds, actions.control_set, relaxable)
+    return ControlSpace(
+        *problem.control_bounds, actions.control_set, relaxable, problem.working_bounds
+    )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from tsa_gym.actions import control_grid
 from tsa_gym.arrays import Array
 
 # (level, states (k, d), the controls that led to them (k, m)) -> those to try, (k, children, m)
@@ -18,12 +17,13 @@ _WHOLE_SET = 32  # a finite set up to this size is tried whole at every node
 
 @dataclass(frozen=True, eq=False)
 class ControlSpace:
-    """A box, or a finite set inside it."""
+    """A box, whose sides may be infinite, or a finite set inside it."""
 
     low: Array
     high: Array
     members: Array | None = None
     relaxable: bool = True  # whether the model may be evaluated between the members
+    working: tuple[Array, Array] | None = None  # a finite box to explore, if this one is not
 
     def nearest(self, controls: Array) -> Array:
         """The admissible controls nearest to these, in any batch shape."""
@@ -35,17 +35,28 @@ class ControlSpace:
     @property
     def relaxed(self) -> "ControlSpace":
         """The box alone."""
-        return ControlSpace(self.low, self.high)
+        return ControlSpace(self.low, self.high, working=self.working)
 
     @property
     def most_children(self) -> int:
         """The most controls that a node tries."""
-        return 13 if self.members is None else min(len(self.members), _WHOLE_SET)
+        return 9 if self.members is None else min(len(self.members), _WHOLE_SET)
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """Finite bounds: the true ones wherever they are finite."""
+        return self.working or (self.low, self.high)
 
     @cached_property
     def half_range(self) -> Array:
         """Half of each input's range; 1 for a fixed input, so that it can be divided by."""
-        return np.where(self.high > self.low, (self.high - self.low) / 2, 1.0)
+        low, high = self.box
+        return np.where(high > low, (high - low) / 2, 1.0)
+
+    @cached_property
+    def movable(self) -> Array:
+        """Which inputs the model may be differentiated by."""
+        return (self.high > self.low) & self.relaxable
 
     @cached_property
     def rest(self) -> Array:
@@ -58,22 +69,35 @@ class ControlSpace:
 
         return KDTree(self.members / self.half_range)
 
-    def everywhere(self, span: Array) -> Branching:
-        """Branch over the whole space. `span` is how large a control can usefully be."""
-        inputs = len(self.low)
+    def everywhere(self, span: Array, finest: Array | None = None) -> Branching:
+        """Branch over the whole space. Useful controls are from `finest` to `span` away from rest.
+
+        Each node has its own three values for each input: rest, and one to either side. Half of
+        those are as large as is useful, and half are spread evenly over the decades below. So the
+        tree has controls of the right size however loose the bounds are.
+        """
+        inputs, rng = len(self.low), np.random.default_rng(0)
         if self.members is not None and len(self.members) <= _WHOLE_SET:
             return fixed(self.members)
-        low, high = np.maximum(self.low, self.rest - span), np.minimum(self.high, self.rest + span)
-        if inputs <= 2:
-            levels = 5 if inputs == 1 else 3
-            grids = control_grid("", levels, low, high), control_grid("", 2, self.low, self.high)
-            return fixed(np.unique(self.nearest(np.vstack([*grids, self.rest])), axis=0))
-        rng = np.random.default_rng(0)
+        sides = np.clip(np.array(self.box) - self.rest, -span, span)
+        sides = np.where(sides == 0, sides[::-1], sides)  # at a bound, both go the other way
+        least = np.minimum(0.5, (span if finest is None else finest) / (abs(sides).max(0) + 1e-300))
+        grid = np.indices((3,) * min(inputs, 2)).reshape(min(inputs, 2), -1).T
+
+        def values(count: int) -> Array:
+            shares = least ** np.maximum(rng.uniform(-1, 1, (count, 2, inputs)), 0)
+            return self.rest + np.concatenate([0 * shares[:, :1], sides * shares], axis=1)
 
         def branch(level: int, states: Array, last: Array) -> Array:
+            own = values(len(states))
+            if inputs == 1:
+                ends = np.broadcast_to(self.rest + sides, (len(states), 2, 1))
+                return self.nearest(np.concatenate([own, ends], axis=1))
+            if inputs == 2:
+                return self.nearest(own[:, grid, [0, 1]])
             # A grid has 3^m points. Instead: hold, rest, redraw all inputs, or redraw about one.
             shape = (len(states), 8, inputs)
-            drawn = low + (high - low) / 2 * rng.integers(3, size=shape)
+            drawn = np.take_along_axis(own, rng.integers(3, size=shape), axis=1)
             redraw = rng.random(shape) < np.array([0, 1, 1, 1, *[1.5 / inputs] * 4])[:, None]
             drawn[:, 1] = self.rest
             return self.nearest(np.where(redraw, drawn, last[:, None]))

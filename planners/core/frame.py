@@ -5,16 +5,19 @@ Everything downstream works in them, which is why the units of a problem do not 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from planners.core.controls import ControlSpace
+from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
 from tsa_gym.arrays import Array
 
 SMALL_STATE = 16  # up to this many unknowns, all are coordinates, each in its own units
+MIXED_STATE = 64  # the same up to this many, if they lie on no grid and are linear or unlike
 _TOLERANCE = 1e-3  # of the POD; the cost's error is of the order of its square
 _NUDGE = 0.01
 
@@ -32,6 +35,19 @@ class Frame:
         """The length of the longest direction."""
         return float(np.linalg.norm(self.directions, axis=1).max())
 
+    @property
+    def complete(self) -> bool:
+        """Whether δ can stand for every change in the state."""
+        return len(self.directions) == len(self.coordinates)
+
+    @cached_property
+    def joined(self) -> Array:
+        """(r + m, d + m): the change in (state, control) for each coordinate of (δ, ν)."""
+        (rank, size), inputs = self.directions.shape, len(self.span)
+        joined = np.zeros((rank + inputs, size + inputs))
+        joined[:rank, :size], joined[rank:, size:] = self.directions, np.diag(self.span)
+        return joined
+
 
 @dataclass(frozen=True, eq=False)
 class ScaledModel:
@@ -42,51 +58,98 @@ class ScaledModel:
     typical: Array  # a state of ordinary size, in case the path is near zero
     reduced: bool = False  # the state is already a few coordinates of one kind
     disturbances: Sequence[Array] = ()  # directions to include besides those the controls reach
-    whole_numbers: bool = False  # the model has no states between those that it reaches
 
-    @property
+    @cached_property
     def mixed_units(self) -> bool:
         """Whether the state's entries may be different kinds of quantity."""
+        if self.reduced or len(self.typical) <= SMALL_STATE:
+            return not self.reduced
+        entries = np.abs(self.typical[self.typical != 0])
+        on_grid = getattr(self.model, "grid", None) is not None
+        unlike = entries.size > 0 and np.median(entries) < entries.max() / 100
+        return (
+            not on_grid
+            and len(self.typical) <= MIXED_STATE
+            and bool(unlike or isinstance(self.model, LinearModel))
+        )
+
+    @property
+    def small(self) -> bool:
+        """Whether the state has so few entries that calls cost more than their rows."""
         return not self.reduced and len(self.typical) <= SMALL_STATE
 
     def around(self, path: Path) -> Frame:
         """The frame that holds what small changes of the controls do to the path."""
         size, span = self.scales(path)
-        if self.reduced or self.whole_numbers:
+        if self.reduced:
             basis = np.eye(len(self.typical))
         elif self.mixed_units:
-            moves = np.abs(self._deviations(path, size, span)).max(axis=0) / _NUDGE
-            units = np.max([np.abs(path.states).max(axis=0), np.abs(self.typical), moves], axis=0)
-            units = np.maximum(units, 1e-6 * size)
+            units = self._units(path, span)
             return Frame(np.diag(units), np.diag(1 / units), span)
         else:
             snapshots = np.vstack([self._deviations(path, size, span), *self.disturbances])
             # Second differences cost r²/2 evaluations, but only r given Jacobians.
             max_rank = 40 if self.model.jacobians is None else 96
             basis = quick_pod(unit_rows(snapshots), _TOLERANCE / 4, max_rank)
+            if 3 * len(basis) > 2 * len(self.typical):  # too little is saved to give up the rest
+                basis = np.eye(len(self.typical))
         return Frame(basis * size, np.ascontiguousarray(basis.T) / size, span)
+
+    def sizes(self, states: Array) -> Array:
+        """How large the states get: each entry if their units differ, else their length."""
+        if self.mixed_units:
+            return np.maximum(np.abs(states).max(axis=0), np.abs(self.typical))
+        longest = np.sqrt(np.einsum("ij,ij->i", states, states).max())
+        return np.array([max(longest, np.linalg.norm(self.typical))])
 
     def scales(self, path: Path) -> tuple[float, Array]:
         """The state's size, and for each input the change that moves it that far in one step.
 
         The latter matters where wide bounds stand in for none; it never exceeds half the range.
         """
-        space = self.space
-        size = max(np.linalg.norm(path.states, axis=1).max(), np.linalg.norm(self.typical))
-        if not space.relaxable:
-            return float(size) or 1.0, space.half_range
-        effects = np.linalg.norm(self.input_effects(path), axis=1)
+        size, leverage = self.leverage(path)
+        return size, self.space.half_range / np.clip(leverage, 1.0, 1e6)
+
+    def leverage(self, path: Path) -> tuple[float, Array]:
+        """The state's size, and by how many of them half of each input's range moves it a step."""
+        sizes = self.sizes(path.states)
+        size = float(np.linalg.norm(sizes))
+        if not self.space.relaxable:
+            return size or 1.0, np.zeros(len(self.space.low))
+        effects = np.abs(self.input_effects(path))
+        if self.mixed_units and size:
+            # The middle entry decides, so that one that happens to be near zero does not.
+            ratios = [np.sort(row[row > 0]) for row in effects[:, sizes > 0] / sizes[sizes > 0]]
+            return size, np.array([row[(len(row) - 1) // 2] if len(row) else 0.0 for row in ratios])
+        effects = np.linalg.norm(effects, axis=1)
         size = float(max(size, 1e-4 * effects.max()) if size else effects.max()) or 1.0
-        return size, space.half_range * (size / np.maximum(effects, size))
+        return size, effects / size
 
     def input_effects(self, path: Path) -> Array:
         """(m, d): to first order, what half of each input's range does to the first step."""
         space, centre = self.space, path.controls[0]
-        signs = np.where(centre > (space.low + space.high) / 2, -1.0, 1.0)
+        signs = np.where(space.high - centre < centre - space.low, -1.0, 1.0)
         moves = np.vstack([np.diag(1e-4 * signs * space.half_range), np.zeros_like(centre)])
         states = np.tile(path.states[0], (len(moves), 1))
         after = self.model.next_states(states, space.relaxed.nearest(centre + moves), path.start)
         return np.nan_to_num((after[:-1] - after[-1]) / 1e-4, posinf=0.0, neginf=0.0)
+
+    def _units(self, path: Path, span: Array) -> Array:
+        """Each entry's size, or a share of what the rest does to it, or of a guess's gaps in it."""
+        units, size = self.sizes(path.states), len(self.typical)
+        levels = np.repeat(np.linspace(0, len(path.controls) - 1, 3).astype(int), 4)
+        signs = _signs(len(levels), size + len(span))
+        controls = self.space.nearest(path.controls[levels] + _NUDGE * span * signs[:, size:])
+        for _ in range(size):  # an entry may be reached only through others
+            states = path.states[levels] + _NUDGE * units * signs[:, :size]
+            after = self.model.next_states(states, controls, path.start).reshape(3, 4, size)
+            moves = np.abs(after[:, 1:] - after[:, :1]) / _NUDGE
+            gaps = len(path.controls) * np.abs(after[0, 0] - path.states[1])
+            wanted = 0.1 * np.nan_to_num(moves + gaps, False, 0, 0).max(axis=(0, 1))
+            settled, units = (wanted <= 10 * units).all(), np.maximum(units, wanted)
+            if settled:
+                break
+        return np.where(units > 1e-100, units, units.max() if units.max() > 1e-100 else 1.0)
 
     def _deviations(self, path: Path, size: float, span: Array) -> Array:
         """How a bundle of randomly nudged paths differs from the path, at every level."""
@@ -104,11 +167,26 @@ class ScaledModel:
         else:
             tried = path.controls[:, None] + 2 * self.space.half_range * draws * nudged[..., None]
             tried = self.space.nearest(tried)
+        still = np.zeros(len(self.typical))
         for level, n in enumerate(path.steps):
-            after = self.model.next_states(path.states[level] + deviations, tried[level], n)
-            deviations = after - path.states[level + 1]
+            states = path.states[level] + np.vstack([deviations, still])
+            after = self.model.next_states(
+                states, np.vstack([tried[level], path.controls[level]]), n
+            )
+            deviations = after[:-1] - after[-1]
             lengths = np.sqrt(np.einsum("ij,ij->i", deviations, deviations))
             deviations[~((lengths > 1e-12 * size) & (lengths < np.inf))] = 0.0
             deviations /= np.fmax(lengths / (_NUDGE * size), 1.0)[:, None]
             found.append(deviations)
+            gap = after[-1] - path.states[level + 1]
+            if gap @ gap > (1e-6 * size) ** 2:  # a guess's gaps have to be closed within the frame
+                found.append(gap[None])
         return np.vstack(found)
+
+
+@cache
+def _signs(rows: int, columns: int) -> Array:
+    """Fixed draws of ±1 in which every fourth row, from the first, is zero."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns))
+    signs[1::4], signs[::4] = -signs[2::4], 0.0
+    return signs

@@ -12,8 +12,11 @@ class Model(Protocol):
 
     step_discount: float
     autonomous: bool
-    constraint: Any  # None where there is none
+    n_steps: int  # terminal constraints hold after this many
     jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
+
+    @property
+    def is_constrained(self) -> bool: ...
 
     def next_states(self, states: Array, controls: Array, n: int) -> Array: ...
 
@@ -27,6 +30,14 @@ class Model(Protocol):
 
     def constraint_values(self, states: Array, n: int) -> Array: ...
 
+    def control_constraint_values(self, states: Array, controls: Array, n: int) -> Array: ...
+
+    def terminal_constraint_values(self, states: Array) -> Array: ...
+
+    def terminal_equality_values(self, states: Array) -> Array: ...
+
+    def step_violations(self, states: Array, controls: Array, after: Array, n: int) -> Array: ...
+
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients: ...
 
     def final_gradient(self, states: Array) -> Array: ...
@@ -37,11 +48,11 @@ def all_pairs(states: Array, controls: Array) -> tuple[Array, Array]:
     return np.repeat(states, len(controls), axis=0), np.tile(controls, (len(states), 1))
 
 
-def violations(model: Model, states: Array, n: int) -> Array:
-    """Each state's largest constraint value: 0 if it is feasible, infinite if undefined."""
-    if model.constraint is None:
+def violations(model: Model, states: Array, controls: Array, after: Array, n: int) -> Array:
+    """The most by which each step n breaks a constraint: 0 if by none, infinite if undefined."""
+    if not model.is_constrained:
         return np.zeros(len(states))
-    return nan_as_inf(model.constraint_values(states, n).max(axis=1, initial=0.0))
+    return nan_as_inf(model.step_violations(states, controls, after, n))
 
 
 def nan_as_inf(values: Array) -> Array:

@@ -14,13 +14,17 @@ Policy = Callable[[int, Array], Array]  # (level, states) -> controls
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """H steps from step `start`. Level i of a path, or of a tree, is step start + i."""
+    """H steps from step `start`. Level i of a path, or of a tree, is step start + i.
+
+    Only a guess, which the polish starts from and works on, may have states that do not follow
+    from one another.
+    """
 
     start: int
     states: Array  # (H + 1, d)
     controls: Array  # (H, m)
     costs: Array  # (H + 1,): each step's, then the terminal cost, undiscounted
-    violations: Array  # (H,): of the state after each step
+    violations: Array  # (H,): the most by which each step breaks a constraint
     discount: float  # per step
 
     @property
@@ -68,7 +72,7 @@ def follow(model: Model, state: Array, steps: range, policy: Policy, count: int 
     for level, n in enumerate(steps):
         controls.append(policy(level, states[-1]))
         after, cost = model.advance(states[-1], controls[-1], n)
-        failures.append(violations(model, after, n + 1))
+        failures.append(violations(model, states[-1], controls[-1], after, n))
         # A path that has blown up is over: its state is held, so that no function is given NaN.
         if not np.isfinite(after).all():
             broken = ~np.isfinite(after).all(axis=1)
@@ -81,6 +85,13 @@ def follow(model: Model, state: Array, steps: range, policy: Policy, count: int 
         Path(steps.start, y[i].copy(), u[i].copy(), c[i], v[i], model.step_discount)
         for i in range(count)
     ]
+
+
+def held(model: Model, state: Array, steps: range, control: Array) -> Path:
+    """The guess that the state stays where it is. It is bounded however unstable the model is."""
+    states, controls = np.tile(state, (len(steps) + 1, 1)), np.tile(control, (len(steps), 1))
+    unknown = np.full(len(states), np.inf)
+    return Path(steps.start, states, controls, unknown, unknown[1:], model.step_discount)
 
 
 def replay(model: Model, state: Array, start: int, sequences: Array) -> list[Path]:

@@ -7,7 +7,7 @@ from planners.core.frame import ScaledModel
 from planners.core.linear import LinearModel
 from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
 from planners.planning.plan import ON_PATH, Plan
-from planners.polish.penalty import MARGIN
+from planners.polish.constraints import MARGIN
 from planners.polish.polish import Polished
 from tsa_gym.arrays import Array
 
@@ -32,18 +32,24 @@ def assemble(
     for their own path and little else, and every other state gets a plan of its own.
     """
     model, space, path = scaled.model, scaled.space, found.path
-    quadratic = found.quadratic if found.converged else None
+    quadratic = found.quadratic
     frame = scaled.around(path) if quadratic is None else quadratic.frame
-    tree, radius = None, ON_PATH if model.constraint is None else MARGIN / 3
-    if model.constraint is None and space.members is not None:
+    tree, radius = None, MARGIN / 2 if model.is_constrained else ON_PATH
+    if not model.is_constrained and space.members is not None:
         # A deviation far smaller than what one switch of the controls does changes no decision.
         radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
-    elif model.constraint is None and quadratic and feedback and deadline.remaining > 0:
+    elif (
+        not model.is_constrained
+        and found.smooth
+        and quadratic
+        and feedback
+        and deadline.remaining > 0
+    ):
         tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, EXTENTS[feedback])
         radius = max(reach, _LEAST_RADIUS)
     slack = radius if radius <= ON_PATH else radius / 4
     if isinstance(model, LinearModel):
-        slack = np.inf if model.constraint is None else slack
+        slack = slack if model.is_constrained else np.inf
     elif basis is not None:
         radius, slack = max(radius, _POD_SLACK / 2), _POD_SLACK
     # A window that ends before the problem does is short-sighted towards its end.

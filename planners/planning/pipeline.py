@@ -1,23 +1,26 @@
 """Make a `Plan` for a `Problem`: choose the model to plan in, search it, and add the feedback."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.controls import ControlSpace
 from planners.core.errors import InfeasibleError
-from planners.core.frame import SMALL_STATE, ScaledModel
+from planners.core.frame import MIXED_STATE, SMALL_STATE, ScaledModel
 from planners.core.linear import LinearModel, control_model, reachable_model
 from planners.core.model import Model
-from planners.core.path import Path
+from planners.core.path import Path, replay
 from planners.core.pod import quick_pod, unit_rows
 from planners.planning import reduce
 from planners.planning.assemble import assemble
+from planners.planning.check import Report, failure
 from planners.planning.plan import Plan
 from planners.planning.sizes import PlanSize
-from planners.polish.penalty import MARGIN
-from planners.search.search import FAR, Search, default_width
+from planners.polish.constraints import MARGIN
+from planners.search.finite import search_finite
+from planners.search.search import FAR, search
+from planners.search.trees import Trees, default_width
 from planners.tree.solve import TreeSettings
 from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
@@ -44,6 +47,7 @@ class Pipeline:
     memory_limit: float
     disturbances: Array = field(init=False)
     nodes: int = field(init=False)
+    report: Report = field(init=False, default=Report())  # on the latest plan
     _first_infeasible: int | None = field(init=False, default=None)  # in the latest search
 
     def __post_init__(self) -> None:
@@ -62,26 +66,28 @@ class Pipeline:
         """A plan from `state` at step n, starting from `previous` where that reaches so far."""
         problem, deadline = self.problem, Deadline.after(self.time_budget)
         steps = range(n, min(n + self._depth, problem.n_steps))
-        starts, explore, carried = [], True, None
+        starts, explore, carried = [], not self._convex, None
         if previous is not None:
             carried = previous.carry_out(problem, state, steps)
-            starts.append(carried.controls)
+            starts.append(carried)
             far = self._learn(previous, state, n) > FAR
             explore = not self._convex and (n == 0 or far or steps.stop > previous.path.steps.stop)
-        if explore and self.published is not None:
+        if (explore or previous is None) and self.published is not None:
             starts += self._published_start(self.published, state, steps)
         plan = self._plan_in_best_model(state, steps, starts, explore, carried, deadline)
         if n == 0 and plan.path.violations.any():
             first = 1 + int(np.argmax(plan.path.violations > 0))
             advice = "Relax the constraint, widen the control bounds, or raise width."
             raise InfeasibleError(max(first, self._first_infeasible or 0), advice)
+        if (previous is None or explore or n == 0) and not plan.path.violations.any():
+            self.report = self.report._replace(failure=failure(problem, plan, state))
         return plan
 
     def _plan_in_best_model(
         self,
         state: Array,
         steps: range,
-        starts: list[Array],
+        starts: list[Path],
         explore: bool,
         carried: Path | None,
         deadline: Deadline,
@@ -112,7 +118,7 @@ class Pipeline:
             if error < _MODEL_ERROR or deadline.remaining < 0:
                 break
             snapshots = reduce.path_snapshots(problem, self.space, true)
-            starts, explore = [true.controls], False
+            starts, explore = [true], False
         return plan
 
     def model_for(self, basis: Array | None) -> Model:
@@ -128,8 +134,15 @@ class Pipeline:
         return min(self.lookahead or self.problem.n_steps, self.problem.n_steps)
 
     @property
+    def _keeps_entries(self) -> bool:
+        """Whether a linear model's entries may differ in units, so that none can be dropped."""
+        problem = self.problem
+        most = SMALL_STATE if problem.grid is not None else MIXED_STATE
+        return problem.is_linear_quadratic and problem.state_dim <= most
+
+    @property
     def _convex(self) -> bool:
-        return self.problem.is_linear_quadratic and self.problem.constraint is None
+        return self.problem.is_linear_quadratic and not self.problem.is_constrained
 
     def _plan(
         self,
@@ -137,7 +150,7 @@ class Pipeline:
         basis: Array | None,
         state: Array,
         steps: range,
-        starts: list[Array],
+        starts: list[Path],
         explore: bool,
         deadline: Deadline,
     ) -> Plan:
@@ -148,12 +161,13 @@ class Pipeline:
                 model, self.space, typical, False, list(self._known_disturbances())
             )
         else:
-            scaled = ScaledModel(model, self.space, basis @ typical, len(typical) > SMALL_STATE)
-            state = basis @ state
-        search = Search(scaled, state, steps, deadline, self.width, self.controls, self._convex)
-        found = search.run(starts, explore)
-        self.nodes += search.nodes
-        self._first_infeasible = search.first_infeasible
+            scaled = ScaledModel(model, self.space, basis @ typical, not self._keeps_entries)
+            state, starts = basis @ state, [replace(p, states=p.states @ basis.T) for p in starts]
+        trees = Trees(scaled, state, steps, deadline, self.width, self.controls)
+        found = (search if self.space.members is None else search_finite)(trees, starts, explore)
+        self.nodes, self._first_infeasible = self.nodes + trees.nodes, trees.first_infeasible
+        # The least violation has a warning of its own.
+        self.report = Report(found.stage, "" if found.path.violations.any() else found.trouble)
         plan = assemble(
             scaled, basis, found, self.problem.n_steps, self.width, deadline, self.feedback
         )
@@ -170,9 +184,9 @@ class Pipeline:
 
     def _linear_model(self, state: Array, steps: range) -> LinearModel | None:
         problem = self.problem
-        if problem.state_dim <= SMALL_STATE:  # its entries may differ in units, so all are kept
+        if self._keeps_entries:
             return LinearModel(problem, np.eye(problem.state_dim))
-        if problem.constraint is not None:  # it may see any part of the state
+        if problem.is_constrained:  # it may see any part of the state
             size = max(np.linalg.norm(state), np.linalg.norm(problem.initial_state))
             return reachable_model(problem, state, len(steps), MARGIN / 10 * float(size))
         if not self._linear:
@@ -194,10 +208,10 @@ class Pipeline:
             return self.disturbances
         return np.vstack([quick_pod(grid.modes, 1e-3, _REMEMBERED), self.disturbances])
 
-    def _published_start(self, settings: TreeSettings, state: Array, steps: range) -> list[Array]:
+    def _published_start(self, settings: TreeSettings, state: Array, steps: range) -> list[Path]:
         try:
             tree = settings.solve(state, steps)
         except InfeasibleError:
             return []  # the search may yet find a feasible plan, or the least violating one
         self.nodes += tree.n_nodes
-        return [tree.optimal_controls]
+        return replay(self.problem, state, steps.start, tree.optimal_controls[None])

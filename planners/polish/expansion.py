@@ -1,10 +1,10 @@
-"""Derivatives of the step and the costs along a path, in a frame's coordinates x = (δ, ν).
+"""Derivatives of the step and the costs along paths, in a frame's coordinates x = (δ, ν).
 
 They come from a linear model's matrices, else from a problem's Jacobians, else from differences.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ from planners.core.frame import Frame
 from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path
+from planners.core.pod import unit_rows
+from planners.polish.probes import Probes, across, evaluate, gradients_from, hessians_from, stencil
 from tsa_gym.arrays import Array
 
-_BLOCK = 1 << 16  # coordinates evaluated at once
+INCREMENT = 1e-4  # of differences, in the frame
 
 
 class Slopes(NamedTuple):
@@ -35,158 +37,152 @@ class Curvatures(NamedTuple):
     final: Array  # (r, r)
 
 
-@dataclass(frozen=True, eq=False)
-class Expansion:
-    """Differentiates a model in a frame. `increment` is the step of its differences."""
+class Site(NamedTuple):
+    """Where to differentiate, and how far."""
 
-    model: Model
-    space: ControlSpace
+    path: Path
     frame: Frame
-    increment: float
-
-    def slopes(self, path: Path) -> Slopes:
-        """The first derivatives along the path."""
-        model, frame, h = self.model, self.frame, self.increment
-        rank, size = len(frame.directions), len(frame.directions) + len(frame.span)
-        if model.jacobians is None:
-
-            def outputs(states: Array, controls: Array, n: int) -> Array:
-                after, costs = model.advance(states, controls, n)
-                return np.column_stack([after @ frame.coordinates, costs])
-
-            probes = h * np.vstack([np.eye(size), -np.eye(size)])
-            values = self._evaluate(outputs, path, probes)
-            both = (values[:, :size] - values[:, size:]).transpose(0, 2, 1) / (2 * h)
-            ends = model.final_cost(
-                path.states[-1] + h * np.vstack([frame.directions, -frame.directions])
-            )
-            final = (ends[:rank] - ends[rank:]) / (2 * h)
-            return Slopes(both[:, :rank].copy(), both[:, rank].copy(), final)
-        final = frame.directions @ model.final_gradient(path.states[-1:])[0]
-        if isinstance(model, LinearModel):
-            states = path.states[:-1]
-            cost = self._pull_back(states, path.controls, 0, np.zeros_like(states))
-            return Slopes((frame.coordinates.T @ model.flow @ self._joined().T)[None], cost, final)
-        # Costates of the cost's size, so that taking the cost's gradient away loses no digits.
-        costates = path.cost_scale * np.vstack(
-            [frame.coordinates.T, np.zeros(len(frame.coordinates))]
-        )
-        rows = np.broadcast_to(costates, (len(path.controls), *costates.shape))
-        values = self._evaluate(self._pull_back, path, np.zeros((rank + 1, size)), rows)
-        step = (values[:, :rank] - values[:, rank:]) / path.cost_scale
-        return Slopes(step, values[:, rank].copy(), final)
-
-    def curvatures(self, path: Path, costates: Array | None) -> Curvatures:
-        """The second derivatives; the step's are weighted by (H, d) costates, if there are any."""
-        model, frame, h = self.model, self.frame, self.increment
-        rank, size = len(frame.directions), len(frame.directions) + len(frame.span)
-        if isinstance(model, LinearModel):
-            joined = self._joined()
-            final = 2 * frame.directions @ model.final_weights @ frame.directions.T
-            return Curvatures((2 * joined @ model.weights @ joined.T)[None], None, final)
-        if model.jacobians is not None:
-            probes = h * np.eye(size + 1, size)
-            shape = (len(path.controls), size + 1, len(frame.coordinates))
-
-            def of(weights: Array) -> Array:
-                rows = np.broadcast_to(weights[:, None], shape)
-                return _from_gradients(self._evaluate(self._pull_back, path, probes, rows), h)
-
-            cost = of(np.zeros_like(path.states[1:]))
-            ends = model.final_gradient(
-                path.states[-1] + h * np.eye(rank + 1, rank) @ frame.directions
-            )
-            final = _from_gradients(ends @ frame.directions.T, h)
-            return Curvatures(cost, None if costates is None else of(costates) - cost, final)
-        probes = h * _stencil(size)
-        end_costs = [
-            model.final_cost(path.states[-1] + moves @ frame.directions)
-            for moves in _blocks(h * _stencil(rank), len(frame.coordinates))
-        ]
-        final = _from_values(np.concatenate(end_costs), rank, h)
-        if costates is None:
-            costs = self._evaluate(model.step_cost, path, probes)
-            return Curvatures(_from_values(costs, size, h), None, final)
-
-        def outputs(states: Array, controls: Array, n: int, weights: Array) -> Array:
-            after, costs = model.advance(states, controls, n)
-            return np.column_stack([costs, np.einsum("ij,ij->i", after, weights)])
-
-        rows = np.broadcast_to(costates[:, None], (len(costates), len(probes), costates.shape[1]))
-        cost, step = _from_values(
-            np.moveaxis(self._evaluate(outputs, path, probes, rows), 2, 0), size, h
-        )
-        return Curvatures(cost, step, final)
-
-    def _joined(self) -> Array:
-        """The change in (state, control) for each coordinate of x."""
-        (rank, size), span = self.frame.directions.shape, self.frame.span
-        joined = np.zeros((rank + len(span), size + len(span)))
-        joined[:rank, :size], joined[rank:, size:] = self.frame.directions, np.diag(span)
-        return joined
-
-    def _pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Array:
-        dy, du = self.model.pull_back(states, controls, n, costates)
-        return np.hstack([dy @ self.frame.directions.T, du * self.frame.span])
-
-    def _evaluate(self, function: Callable, path: Path, probes: Array, *extras: Array) -> Array:
-        """function(states, controls, n, *extras) at each level plus each probe: (H, probes, …)."""
-        rank, size = self.frame.directions.shape
-        space, depth = self.space, len(path.controls)
-        # Probes stay within the bounds, since a function need not be defined outside them.
-        span = self.frame.span * (space.high > space.low) * space.relaxable
-        inset = np.abs(probes).max() * span
-        centres = np.clip(path.controls, space.low + inset, space.high - inset)
-        together = max(1, _BLOCK // (len(probes) * size)) if self.model.autonomous else 1
-        columns, done = [], 0
-        for block in _blocks(probes, size):
-            moves, changes, rows = (
-                block[:, :rank] @ self.frame.directions,
-                block[:, rank:] * span,
-                [],
-            )
-            for first in range(0, depth, together):
-                levels = slice(first, min(first + together, depth))
-                values = function(
-                    (path.states[levels, None] + moves).reshape(-1, size),
-                    (centres[levels, None] + changes).reshape(-1, len(span)),
-                    path.start + first,
-                    *(
-                        extra[levels, done : done + len(block)].reshape(-1, size)
-                        for extra in extras
-                    ),
-                )
-                rows.append(values.reshape(-1, len(block), *values.shape[1:]))
-            columns.append(np.concatenate(rows))
-            done += len(block)
-        return np.concatenate(columns, axis=1)
+    curved: bool = True  # whether second derivatives are wanted
+    costates: Array | None = None  # (H, d): the weights of the step's second derivatives
+    apart: int = 0  # how many leading coordinates have no mixed second derivatives
 
 
-def _blocks(probes: Array, size: int) -> Iterator[Array]:
-    rows = max(8, _BLOCK // size)
-    return (probes[first : first + rows] for first in range(0, len(probes), rows))
+Expansion = tuple[Slopes, Curvatures | None]
 
 
-def _stencil(size: int) -> Array:
-    """0, then +eᵢ, then −eᵢ, then eᵢ + eⱼ for i < j."""
-    unit = np.eye(size)
-    i, j = np.triu_indices(size, 1)
-    return np.vstack([np.zeros(size), unit, -unit, unit[i] + unit[j]])
+def expand(
+    model: Model, space: ControlSpace, sites: list[Site], h: float = INCREMENT
+) -> list[Expansion]:
+    """The derivatives at each site. The sites share their calls of the model."""
+    if isinstance(model, LinearModel):
+        return [_by_matrices(model, site) for site in sites]
+    function, probes, at_end = _BY_VALUES if model.jacobians is None else _BY_GRADIENTS
+    batch = [probes(site, h) for site in sites]
+    found = evaluate(partial(function, model), model.autonomous, space, batch)
+    expansions: list[Expansion] = []
+    for site, (step, cost, *second) in zip(sites, found, strict=True):
+        final, final_hessian = at_end(model, site, h)
+        bent = second[1] if len(second) > 1 else None
+        curvatures = Curvatures(second[0], bent, final_hessian) if second else None
+        expansions.append((Slopes(np.ascontiguousarray(step), cost, final), curvatures))
+    return expansions
 
 
-def _from_values(values: Array, size: int, h: float) -> Array:
-    """Hessians from values on `_stencil`, which is the last axis."""
-    values = values - values[..., :1]
-    forward, backward = values[..., 1 : size + 1], values[..., size + 1 : 2 * size + 1]
-    i, j = np.triu_indices(size, 1)
-    hessians = np.empty((*values.shape[:-1], size, size))
-    hessians[..., i, j] = values[..., 2 * size + 1 :] - forward[..., i] - forward[..., j]
-    hessians[..., j, i] = hessians[..., i, j]
-    hessians[..., np.arange(size), np.arange(size)] = forward + backward
-    return hessians / h**2
+def is_bilinear(model: Model, space: ControlSpace, path: Path, frame: Frame) -> bool:
+    """Whether the step is linear in the state, and the cost alike in all its directions.
+
+    Most second differences are then zero and need not be taken. A wrong yes only slows the polish.
+    """
+    rank, rng = len(frame.directions), np.random.default_rng(0)
+    moves = rng.standard_normal((4, len(frame.joined))) * (np.arange(len(frame.joined)) < rank)
+    moves = 0.1 * unit_rows(moves)
+
+    def read(values: Array, levels: slice) -> tuple[Array, ...]:
+        bends = values[:, :4] + values[:, 4:8] - 2 * values[:, 8:]
+        return bends[..., :-1] @ frame.coordinates, np.ptp(bends[..., -1], axis=1)
+
+    probes = Probes(path, frame, np.vstack([moves, -moves, 0 * moves[0]]), read)
+    ((step, cost),) = evaluate(partial(outputs, model), model.autonomous, space, [probes])
+    return bool(np.abs(step).max() < 1e-9 and cost.sum() < 1e-9 * path.cost_scale)
+
+
+def outputs(model: Model, states: Array, controls: Array, n: int) -> Array:
+    """The next states, with the step's cost as a last column."""
+    after, costs = model.advance(states, controls, n)
+    return np.concatenate([after, costs[:, None]], axis=1)
+
+
+def _gradients(model: Model, states: Array, controls: Array, n: int, costates: Array) -> Array:
+    return np.concatenate(model.pull_back(states, controls, n, costates), axis=1)
+
+
+def _by_matrices(model: LinearModel, site: Site) -> Expansion:
+    path, frame, joined = site.path, site.frame, site.frame.joined
+
+    def gradient(states: Array, controls: Array, n: int) -> Array:
+        return np.hstack(model.pull_back(states, controls, n, np.zeros_like(states)))
+
+    at = path.states[:-1, None], path.controls[:, None]
+    cost = across(gradient, model.autonomous, path.start, *at)[:, 0] @ joined.T
+    final = frame.directions @ model.final_gradient(path.states[-1:])[0]
+    final_hessian = 2 * frame.directions @ model.final_weights @ frame.directions.T
+    return (
+        Slopes((frame.coordinates.T @ model.flow @ joined.T)[None], cost, final),
+        Curvatures((2 * joined @ model.weights @ joined.T)[None], None, final_hessian),
+    )
+
+
+def _value_probes(site: Site, h: float) -> Probes:
+    size = len(site.frame.joined)
+
+    def read(values: Array, levels: slice) -> tuple[Array, ...]:
+        slopes = gradients_from(values, size, h)
+        found = [site.frame.coordinates.T @ slopes[:, :-1], slopes[:, -1]]
+        if site.curved:
+            found.append(hessians_from(values[..., -1], size, h))
+        if site.curved and site.costates is not None:
+            weighted = values[..., :-1] @ site.costates[levels, :, None]
+            found.append(hessians_from(weighted[..., 0], size, h))
+        return tuple(found)
+
+    return Probes(
+        site.path, site.frame, h * stencil(size, site.apart if site.curved else size), read
+    )
+
+
+def _final_by_values(model: Model, site: Site, h: float) -> tuple[Array, Array]:
+    rank = len(site.frame.directions)
+    values = model.final_cost(site.path.states[-1] + h * stencil(rank) @ site.frame.directions)
+    return gradients_from(values[:, None], rank, h)[0], hessians_from(values, rank, h)
+
+
+def _gradient_probes(site: Site, h: float) -> Probes:
+    """Rows for each of the step's r outputs; then for the cost; then for cost + costates·step.
+
+    For second derivatives, each of the last two is taken at 0 and at every +eᵢ.
+    """
+    frame, unit = site.frame, site.path.cost_scale
+    size, (unknowns, rank) = len(frame.joined), frame.coordinates.shape
+    around = h * np.eye(size + 1, size, -1)[: size + 1 if site.curved else 1]
+    weighted = site.costates if site.curved else None
+    moves = np.vstack([np.zeros((rank, size)), around, *([] if weighted is None else [around])])
+
+    def costates(levels: slice) -> Array:
+        rows = np.zeros((levels.stop - levels.start, len(moves), unknowns))
+        # Of the cost's size, so that taking the cost's gradient away loses no digits.
+        rows[:, :rank] = unit * frame.coordinates.T
+        if weighted is not None:
+            rows[:, -len(around) :] = weighted[levels, None]
+        return rows
+
+    def read(values: Array, levels: slice) -> tuple[Array, ...]:
+        values = values @ frame.joined.T
+        cost = values[:, rank : rank + len(around)]
+        found = [(values[:, :rank] - cost[:, :1]) / unit, cost[:, 0]]
+        if site.curved:
+            found.append(_from_gradients(cost, h))
+        if weighted is not None:
+            found.append(_from_gradients(values[:, -len(around) :], h) - found[-1])
+        return tuple(found)
+
+    return Probes(site.path, frame, moves, read, costates)
+
+
+def _final_by_gradients(model: Model, site: Site, h: float) -> tuple[Array, Array]:
+    directions = site.frame.directions
+    moves = h * np.eye(len(directions) + 1, len(directions), -1) @ directions
+    gradients = model.final_gradient(site.path.states[-1] + moves) @ directions.T
+    return gradients[0], _from_gradients(gradients, h)
 
 
 def _from_gradients(gradients: Array, h: float) -> Array:
-    """Hessians from the gradients at each +eᵢ, then at 0."""
-    rows = gradients[..., :-1, :] - gradients[..., -1:, :]
+    """Hessians from the gradients at 0, then at each +eᵢ."""
+    rows = gradients[..., 1:, :] - gradients[..., :1, :]
     return (rows + np.swapaxes(rows, -1, -2)) / (2 * h)
+
+
+_Route = tuple[
+    Callable[..., Array], Callable[[Site, float], Probes], Callable[..., tuple[Array, Array]]
+]
+_BY_VALUES: _Route = outputs, _value_probes, _final_by_values
+_BY_GRADIENTS: _Route = _gradients, _gradient_probes, _final_by_gradients

@@ -1,102 +1,218 @@
-"""The Newton step: minimise a path's local model with every control within its bounds."""
+"""One Newton step: the local model of a guess, its minimiser, and which length of it to take."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.compiled import kernel
 from planners.core.controls import ControlSpace
+from planners.core.frame import Frame
+from planners.core.path import Path
+from planners.polish.expansion import Curvatures, Slopes
+from planners.polish.kinks import Planes, with_envelope
+from planners.polish.program import Program, Solution
 from planners.polish.quadratic import LocalProblem, Quadratic
+from planners.polish.trials import LENGTHS, Trials
 from tsa_gym.arrays import Array
 
-_MAX_ITERATIONS = 30
+FAR = 1e3  # in the frame: a bound or a constraint further off than this is moved here
+_AT_BOUND = 1e-4  # in the frame: an interior-point method stops just short of a bound
+_STIFFNESS = 1e3  # with which the feedback holds on to a constraint that binds
 
 
-class Step(NamedTuple):
-    """The new controls are ν = shift + gain·δ; the model expects the cost to fall by `saving`."""
+class RowModel(NamedTuple):
+    """The constraints' linear model, in their own units."""
 
-    shift: Array  # (H, m)
-    gain: Array  # (H, m, r)
-    saving: float
+    slopes: Array  # (H + 1, c, r + m)
+    bend: Array | None  # (H + 1, r + m, r + m): their second derivatives times their multipliers
+    margins: Array  # (H + 1, c): how far inside to keep
+    units: Array  # (H + 1, c): what makes their slopes at most one
+
+    def scaled(self, values: Array) -> Array:
+        """(H + 1, k, c) values as the program sees them."""
+        return np.maximum((values + self.margins[:, None]) / self.units[:, None], -FAR)
 
 
-def newton_step(local: LocalProblem, space: ControlSpace) -> tuple[Step, Quadratic] | None:
-    """The step, and the value function around the path. None if the model is not convex."""
-    low, high = local.room(space)
-    value = local.sweep(low, high)
-    if value is None:
+class Verdict(NamedTuple):
+    """What a step promises, in units of the cost's variation."""
+
+    gain: float  # the fall in the Lagrangian: that in the cost, plus the credit
+    credit: float  # the gaps and violations that it removes, at their multipliers
+    bonus: float  # what removing them is worth besides, so that it always counts as progress
+    removed: float  # their sum, in the frame
+
+    @property
+    def saving(self) -> float:
+        """All that the step is worth."""
+        return abs(self.gain + self.bonus)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    """A guess with its derivatives."""
+
+    path: Path
+    guess: Trials
+    frame: Frame
+    slopes: Slopes
+    curvatures: Curvatures
+    rows: RowModel
+    gaps_allowed: bool
+    planes: Planes | None = None  # in place of the cost's derivatives, if it has kinks
+
+    @cached_property
+    def variation(self) -> float:
+        """How much the cost changes over a unit of the frame; the program's unit of cost."""
+        slopes, curvatures, depth = self.slopes, self.curvatures, len(self.path.controls)
+        if self.planes is not None:
+            parts = self.planes.slopes, self.planes.hessians
+            return float(sum(np.abs(part).max(axis=(1, 2)).sum() for part in parts)) or 1.0
+        running = np.abs(slopes.cost).max(axis=1).sum()
+        running += depth * np.abs(curvatures.cost).max(axis=(1, 2)).mean()
+        return float(running + np.abs(slopes.final).max() + np.abs(curvatures.final).max()) or 1.0
+
+    @cached_property
+    def defects(self) -> Array:
+        """The gaps, in the frame."""
+        return self.guess.gaps @ self.frame.coordinates
+
+    @cached_property
+    def levels(self) -> Array:
+        """The scaled constraints, (H + 1, c)."""
+        return self.rows.scaled(self.guess.rows[:, None])[:, 0]
+
+    @cached_property
+    def normals(self) -> Array:
+        """Their slopes."""
+        return self.rows.slopes / self.rows.units[..., None]
+
+    def room(self, space: ControlSpace) -> tuple[Array, Array]:
+        """The least and the most ν that the bounds allow at each step."""
+        controls, span = self.path.controls, self.frame.span
+        return (space.low - controls) / span, (space.high - controls) / span
+
+    def hessians(self, exact: bool) -> tuple[Array, Array]:
+        """Of the steps and of the last level: the Lagrangian's, or else the cost's alone."""
+        (running, step, last), rank = self.curvatures, len(self.slopes.final)
+        final = np.zeros(running.shape[1:])
+        final[:rank, :rank] = last
+        if self.planes is not None:
+            running, final[:rank, :rank] = (
+                self.planes.hessians[:-1],
+                self.planes.hessians[-1, :rank, :rank],
+            )
+        if exact and step is not None:
+            running = running + step
+        if exact and self.rows.bend is not None:
+            running, final = running + self.rows.bend[:-1], final + self.rows.bend[-1]
+        return running, final
+
+    def program(self, space: ControlSpace, exact: bool, damping: float, price: float) -> Program:
+        """The quadratic program whose solution is the step."""
+        (depth, inputs), rank = self.path.controls.shape, len(self.slopes.final)
+        unit, (running, final), (low, high) = self.variation, self.hessians(exact), self.room(space)
+        gradients = np.zeros((depth + 1, rank + inputs))
+        if self.planes is None:
+            gradients[:-1], gradients[-1, :rank] = self.slopes.cost / unit, self.slopes.final / unit
+        offsets = np.full((depth + 1, 2 * inputs + self.levels.shape[1]), -1.0)
+        # A fixed input is given a sliver of room, since the method works from the inside.
+        offsets[:-1, : 2 * inputs] = np.maximum(np.hstack([low, -high]), -FAR) - 1e-12
+        offsets[:, 2 * inputs :] = self.levels
+        program = Program(
+            np.ascontiguousarray(self.slopes.step),
+            np.ascontiguousarray(self.defects),
+            gradients,
+            np.ascontiguousarray(running / unit),
+            final / unit,
+            np.full(rank + inputs, damping / depth),
+            np.ascontiguousarray(self.normals),
+            offsets,
+            price,
+            self.path.discount,
+        )
+        if self.planes is None:
+            return program
+        return with_envelope(program, self.planes.heights / unit, self.planes.slopes / unit)
+
+    def multipliers(self, solution: Solution) -> Array:
+        """Of the scaled constraints, (H + 1, c)."""
+        first = 2 * solution.gains.shape[1]
+        return solution.duals[:, first : first + self.levels.shape[1]]
+
+    def verdict(self, solution: Solution) -> Verdict:
+        """What the step promises."""
+        worths = self.path.discounts[:-1, None] * solution.costates * self.defects
+        credit, spread, removed = worths.sum(), np.abs(worths).sum(), np.abs(self.defects).sum()
+        if self.levels.size:
+            mended = np.maximum(self.levels, 0) - np.maximum(self.levels + self._moves(solution), 0)
+            worth = self.path.discounts @ (self.multipliers(solution) * mended).sum(axis=1)
+            credit, spread, removed = credit + worth, spread + max(worth, 0), removed + mended.sum()
+        gain = float(credit - solution.change)
+        bonus = max(spread, -2 * gain) if removed > 0 else 0.0
+        return Verdict(gain, float(credit), float(bonus), float(removed))
+
+    def kept(self, solution: Solution, verdict: Verdict, trials: Trials, funnel: float) -> Array:
+        """The share of the full step's promise that each trial keeps.
+
+        Progress is a fall in the Lagrangian, which charges a trial for the gaps and violations
+        that it adds, or else a fall in those. Their sum must shrink, or stay within `funnel`.
+        """
+        discounts = self.path.discounts
+        merits = discounts @ (trials.costs - self.guess.costs[:, None]) / self.variation
+        merits -= LENGTHS * verdict.credit
+        errors, before = np.zeros(len(LENGTHS)), np.abs(self.defects).sum()
+        if self.gaps_allowed:
+            gaps = trials.gaps @ self.frame.coordinates
+            weights = discounts[:-1, None] * solution.costates
+            merits += np.einsum("nkr,nr->k", gaps, weights)
+            merits -= (1 - LENGTHS) * (weights * self.defects).sum()
+            errors = np.einsum("nkr->k", np.abs(gaps))
+        if self.levels.size:
+            levels, moves = self.rows.scaled(trials.rows), self._moves(solution)
+            added = levels - self.levels[:, None] - LENGTHS[:, None] * moves[:, None]
+            merits += np.einsum("nkc,nc->k", added, discounts[:, None] * self.multipliers(solution))
+            errors += np.einsum("nkc->k", np.maximum(levels, 0))
+            before += np.maximum(self.levels, 0).sum()
+        kept = -merits / verdict.gain if verdict.gain > 0 else np.full(len(LENGTHS), -np.inf)
+        if verdict.bonus:
+            earned = verdict.bonus * np.clip((before - errors) / verdict.removed, 0, LENGTHS)
+            kept = np.maximum(kept, (earned - merits) / verdict.saving)
+        allowed = before - verdict.removed + np.maximum(funnel, (1 - LENGTHS / 4) * verdict.removed)
+        return np.where((errors <= allowed) & np.isfinite(merits), kept, -np.inf)
+
+    def quadratic(self, space: ControlSpace, solution: Solution | None) -> Quadratic | None:
+        """The value near the guess, to second order, with binding constraints kept to."""
+        rank, depth, slopes = len(self.slopes.final), len(self.path.controls), self.slopes
+        low, high = (np.where(np.abs(side) < _AT_BOUND, 0.0, side) for side in self.room(space))
+        stiffness = np.zeros((2, 1, 1))
+        if solution is not None and self.levels.size:
+            multipliers, normals = self.multipliers(solution), self.normals
+            forces = self.variation * (multipliers[:, None] @ normals)[:, 0]
+            slopes = Slopes(
+                slopes.step, slopes.cost + forces[:-1], slopes.final + forces[-1, :rank]
+            )
+            binding = normals * (multipliers > -self.levels)[..., None]
+            stiffness = _STIFFNESS * self.variation / depth * binding.transpose(0, 2, 1) @ binding
+        for damping in 10.0 ** np.arange(-10, 5, 2):
+            for exact in (True, False):
+                running, final = self.hessians(exact)
+                running, final = running + stiffness[:-1], (final + stiffness[-1])[:rank, :rank]
+                extra = damping * self.variation / depth
+                found = LocalProblem(self.path, self.frame, slopes, running, final, extra).sweep(
+                    low, high
+                )
+                if found is not None:
+                    return _centred(found)
         return None
-    changes, saving = _outcome(local, value)
-    step = Step(value.terms.shift, value.terms.gain, saving)
-    # The sweep sees the bounds only at δ = 0. If its feedback would pass one further on, clipping
-    # can undo the descent, most of all on an unstable system.
-    if np.maximum(low - changes, changes - high).max() > max(0.01 * np.abs(changes).max(), 1e-6):
-        bounded = _interior_point(local, low, high, saving)
-        return None if bounded is None else (bounded, value)
-    return (step, value) if saving > -1e-9 * local.path.cost_scale else None
+
+    def _moves(self, solution: Solution) -> Array:
+        return (self.normals @ solution.x[:, : self.normals.shape[2], None])[..., 0]
 
 
-def _interior_point(local: LocalProblem, low: Array, high: Array, estimate: float) -> Step | None:
-    """Primal–dual iterations on the whole horizon, each one a sweep with the barrier added."""
-    movable = high > low
-    unbounded = np.where(movable, np.inf, 0.0)
-    low, high = np.where(movable, low, -1.0), np.where(movable, high, 1.0)
-    inset = 0.1 * np.minimum(high - low, 1.0)
-    changes = np.clip(0.0, low + inset, high - inset)
-    negligible = 1e-11 * local.path.cost_scale
-    barrier = max(estimate, 1e-3 * local.path.cost_scale) / changes.size
-    slacks = np.stack([changes - low, high - changes])
-    duals, found = barrier / slacks, None
-    for _ in range(_MAX_ITERATIONS):
-        stiffness = (duals / slacks).sum(axis=0)
-        push = barrier * (1 / slacks[1] - 1 / slacks[0]) - stiffness * changes
-        value = local.sweep(-unbounded, unbounded, push, stiffness)
-        if value is None:
-            break
-        target, saving = _outcome(local, value)
-        slack_moves = np.stack([target - changes, changes - target])
-        dual_moves = (barrier - duals * slack_moves) / slacks - duals
-        length, dual_length = _to_boundary(slacks, slack_moves), _to_boundary(duals, dual_moves)
-        changes += length * slack_moves[0]
-        slacks += length * slack_moves
-        duals += dual_length * dual_moves
-        gap = float((duals * slacks).sum())
-        if length > 0.9 and gap < max(saving, negligible):
-            found = Step(value.terms.shift, value.terms.gain, saving)
-            if gap < max(0.01 * saving, negligible):
-                break
-        barrier = gap / slacks.size * (0.1 if min(length, dual_length) > 0.5 else 0.4)
-    return found
-
-
-def _to_boundary(values: Array, moves: Array) -> float:
-    """The longest step, up to 1, that keeps the values positive."""
-    return min(1.0, 0.99 / max(float((-moves / values).max()), 1e-300))
-
-
-def _outcome(local: LocalProblem, value: Quadratic) -> tuple[Array, float]:
-    """Each level's ν, and the fall in cost, when the local model follows the sweep's policy."""
-    terms, slopes = value.terms, local.slopes
-    changes, x, cost = _run(*local.arrays(), local.path.discounts, terms.shift, terms.gain)
-    final = local.path.discounts[-1] * (slopes.final + local.final_hessian @ x / 2) @ x
-    return changes, -float(cost + final)
-
-
-@kernel
-def _run(
-    steps: Array, gradients: Array, hessians: Array, discounts: Array, shift: Array, gain: Array
-) -> tuple[Array, Array, float]:
-    depth, inputs, rank = gain.shape
-    changes, x, cost = shift.copy(), np.zeros(rank + inputs), 0.0
-    for n in range(depth):
-        for a in range(inputs):
-            for j in range(rank):
-                changes[n, a] += gain[n, a, j] * x[j]
-            x[rank + a] = changes[n, a]
-        bent = np.dot(hessians[min(n, len(hessians) - 1)], x)
-        after = np.dot(steps[min(n, len(steps) - 1)], x)
-        for j in range(rank + inputs):
-            cost += discounts[n] * (gradients[n, j] + bent[j] / 2) * x[j]
-        for j in range(rank):
-            x[j] = after[j]
-    return changes, x[:rank], cost
+def _centred(quadratic: Quadratic) -> Quadratic:
+    """With the path's own controls as the best on the path, where the polish has left them."""
+    terms = quadratic.terms
+    slopes = terms.control_gradient + (terms.control_hessian @ terms.shift[..., None])[..., 0]
+    slopes[terms.shift != 0] = 0.0
+    return replace(quadratic, terms=terms._replace(control_gradient=slopes, shift=0 * terms.shift))

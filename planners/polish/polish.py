@@ -1,170 +1,162 @@
-"""Take a path to the floor of its basin with Newton steps whose cost is linear in the horizon."""
+"""Take guesses to the floors of their basins, side by side, and return the best."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.budget import Deadline
+from planners.core.budget import NEVER, Deadline
 from planners.core.frame import ScaledModel
-from planners.core.linear import LinearModel
-from planners.core.model import nan_as_inf
-from planners.core.path import Path, best, follow
-from planners.polish.expansion import Curvatures, Expansion, Slopes
-from planners.polish.newton import Step, newton_step
-from planners.polish.penalty import Penalty
-from planners.polish.quadratic import LocalProblem, Quadratic
-from tsa_gym.arrays import Array
+from planners.core.path import Path
+from planners.polish.constraints import ConstraintRows
+from planners.polish.descent import Descent
+from planners.polish.expansion import expand
+from planners.polish.quadratic import Quadratic
+from planners.polish.trials import measure, run, try_steps
 
-_STEP_LENGTHS = np.array([1.0, 0.6, 0.3, 0.1, 0.02, 0.002])
-_DAMPING_FACTORS = (0.1, 0.3, 1, 3, 10, 10)  # after a step of each length has proved best
-_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e4  # in units of the mean cost per step
-_NOISE = (
-    3e-5  # of the cost: a promise this small that is not kept comes from the derivatives' error
-)
-_MAX_ITERATIONS = 100
-_MAX_PENALTY_UPDATES = 12
+_MAX_ITERATIONS = 200
+_SAME_BASIN = 0.05  # in the frame
+_KINKED = 3  # descents that carry on over kinks, where steps cost more
+_KINK_CHECKS = 6  # steps between two
 
 
 class Polished(NamedTuple):
-    """The best path met, and the value near the last one."""
+    """A true path, the value near it, and how it was come by."""
 
     path: Path
-    quadratic: Quadratic | None
-    converged: bool  # whether `path` is a smooth local minimum that `quadratic` describes
-    iterations: int
+    quadratic: Quadratic | None = None
+    smooth: bool = False  # whether `path` is a smooth local minimum that `quadratic` describes
+    trouble: str = ""  # why the polish did not converge, if it did not
+    iterations: int = 0
+    minima: int = 1  # how many different ones it found
+    origin: int = 0  # which guess it came from
+    stage: str = "polish"
 
 
 def polish(
-    scaled: ScaledModel, path: Path, increment: float, tolerance: float, deadline: Deadline
-) -> Polished:
-    """Lower the path's cost over the box of controls. The result is never worse than `path`."""
-    descent = _Descent(scaled, path, increment)
-    if scaled.model.constraint is None:
-        converged = descent.run(tolerance, deadline)
-        return Polished(descent.path, descent.quadratic, converged, descent.iterations)
-    penalty = descent.penalty = Penalty(scaled.model, path, descent.expansion.frame)
-    converged = False
-    for _ in range(_MAX_PENALTY_UPDATES):
-        converged = descent.run(tolerance / 100, deadline)
-        path = best(path, descent.path)
-        if penalty.update(descent.path) or deadline.remaining < 0:
+    scaled: ScaledModel, guesses: list[Path], deadline: Deadline = NEVER, distinct: bool = False
+) -> Polished | None:
+    """The best path that the guesses lead to, or None if all of them overflow.
+
+    A guess's states need not follow from its controls, so nothing is ever replayed in open loop.
+    Guesses that come close to one another are merged, unless they are `distinct`.
+    """
+    constraints = ConstraintRows(scaled.model, scaled.space, guesses[0])
+    return _best_true_path(
+        scaled, constraints, _descend(scaled, constraints, guesses, deadline, distinct)
+    )
+
+
+def _descend(
+    scaled: ScaledModel,
+    constraints: ConstraintRows,
+    guesses: list[Path],
+    deadline: Deadline,
+    distinct: bool = False,
+) -> list[Descent]:
+    """All descents take each phase of a step together, in the same calls of the model."""
+    model, space, start = scaled.model, scaled.space, guesses[0].start
+    states = np.stack([guess.states for guess in guesses], axis=1)
+    controls = np.stack([guess.controls for guess in guesses], axis=1)
+    measured = measure(model, constraints, start, states, controls)
+    descents = [Descent(scaled, constraints, start, measured.take(i)) for i in range(len(guesses))]
+    running = descents
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        sites = [descent.sites() for descent in running]
+        expansions = expand(model, space, [site for site, _ in sites])
+        rows = constraints.expand([(site.path, site.frame, weights) for site, weights in sites])
+        proposals = map(Descent.propose, running, expansions, rows)
+        moving = {d: step for d, step in zip(running, proposals, strict=True) if step is not None}
+        trials = try_steps(model, space, constraints, list(moving.values()))
+        for descent, tried in zip(moving, trials, strict=True):
+            descent.accept(tried)
+        running = [d for d in running if d.running]
+        running = running if distinct else _worth_continuing(descents, running)
+        if not running or iteration % _KINK_CHECKS == 0:
+            running = _with_kinks_noticed(descents, running)
+        if not running or deadline.remaining < 0:
             break
-    return Polished(path, descent.quadratic, converged and path is descent.path, descent.iterations)
+    for descent in running:
+        late = deadline.remaining < 0
+        descent.trouble = "time_budget ran out" if late else f"{_MAX_ITERATIONS} steps were too few"
+    return descents
 
 
-class _Descent:
-    """Differential dynamic programming with bounds, reusing second derivatives while they serve."""
+def _with_kinks_noticed(descents: list[Descent], running: list[Descent]) -> list[Descent]:
+    """If the cheapest path lies on kinks, the best few go on with steps that allow for them."""
+    live = [d for d in descents if (d in running or not d.running) and d.solution is not None]
+    cheapest = min(live, key=lambda d: (not d.feasible, d.path.cost), default=None)
+    if cheapest is None or not cheapest.on_kinks():
+        return running
+    running = list(dict.fromkeys([cheapest, *sorted(running, key=lambda d: d.path.cost)]))[:_KINKED]
+    for descent in running:
+        descent.expect_kinks()
+    return running
 
-    def __init__(self, scaled: ScaledModel, path: Path, increment: float) -> None:
-        self.scaled, self.path, self.increment = scaled, path, increment
-        self.penalty: Penalty | None = None
-        self.quadratic: Quadratic | None = None
-        self.damping, self.iterations = _LEAST_DAMPING, 0
-        self._framed: Path | None = None
-        self._refresh()
 
-    def run(self, tolerance: float, deadline: Deadline) -> bool:
-        """Descend until a step promises less than `tolerance` of the cost; False if it stalls."""
-        linear = isinstance(self.scaled.model, LinearModel)
-        last_gain, age, cost = np.inf, 0, self._objectives([self.path])[0]
-        slopes = self.expansion.slopes(self.path)
-        for _ in range(_MAX_ITERATIONS):
-            self.iterations += 1
-            found = self._newton_step(slopes)
-            if found is None:
-                return False
-            step, self.quadratic = found
-            gain = step.saving / self.path.cost_scale
-            # Near a cost of zero no gain is relatively small, but the step is.
-            tiny = not linear and np.abs(step.shift).max() < 10 * self.increment**2
-            settled = (gain < tolerance or tiny) and self.damping < 1e-2
-            # Feedback needs the step's curvature even where the descent did not.
-            stale = not linear and (self.curvatures.step is None or self._moved() > 0.05)
-            if settled and not stale:
-                return True
-            if gain < 10 * tolerance and self.damping > 1:
-                return False
-            if not settled:
-                trials = self._try_lengths(step)
-                costs = self._objectives(trials)
-                chosen = int(np.argmin(costs))
-                achieved = (cost - costs[chosen]) / self.path.cost_scale
-                if gain < _NOISE and achieved < gain / 10 and self.damping < 0.1 and not stale:
-                    return True
-                if achieved > 0:
-                    self.path, cost = trials[chosen], costs[chosen]
-                    least = _LEAST_DAMPING if _STEP_LENGTHS[chosen] > 0.2 else 1e-3
-                    self.damping = max(self.damping * _DAMPING_FACTORS[chosen], least)
-                elif age == 0 or linear:
-                    self.damping = max(30 * self.damping, 1e-2)
-            if deadline.remaining < 0:
-                return False
-            slow = gain > last_gain / 5 and (age >= 3 or (age >= 1 and gain < 1e-2))
-            last_gain, age = gain, age + 1
-            if not linear and (settled or slow):
-                self._refresh()
-                age, last_gain = 0, np.inf
-            slopes = self.expansion.slopes(self.path)
-        return False
+def _worth_continuing(descents: list[Descent], running: list[Descent]) -> list[Descent]:
+    """Drop those that have joined a better one's basin, or that cannot catch up with a minimum."""
+    if len(descents) == 1:
+        return running
+    done = [d for d in descents if d.converged and d.feasible]
+    leader = min(done, key=lambda d: d.path.cost, default=None)
+    kept: list[Descent] = []
+    for descent in sorted(running, key=lambda d: d.saving):
+        if leader is not None and descent.path.cost > leader.path.cost:
+            behind = descent.path.cost - leader.path.cost > 100 * descent.saving
+            if behind or descent.iterations > 2 * leader.iterations + 20:
+                continue
+        if not any(_same_basin(other, descent) for other in done + kept):
+            kept.append(descent)
+    return kept
 
-    def _refresh(self) -> None:
-        """Take second derivatives anew, in a new frame if the path has left the old one behind."""
-        if self._framed is None or self._moved(self._framed) > 0.05:
-            frame = self.scaled.around(self.path)
-            model, space = self.scaled.model, self.scaled.space
-            self.expansion, self._framed = Expansion(model, space, frame, self.increment), self.path
-        costates = None if self.quadratic is None else self.quadratic.costates()
-        self.curvatures: Curvatures = self.expansion.curvatures(self.path, costates)
-        self._curved = self.path
 
-    def _moved(self, since: Path | None = None) -> float:
-        change = self.path.states - (since or self._curved).states
-        return float(np.linalg.norm(change @ self.expansion.frame.coordinates, axis=1).max())
+def _same_basin(first: Descent, second: Descent) -> bool:
+    every = len(first.path.states) // 8 + 1
+    apart = first.path.states[::-every] - second.path.states[::-every]
+    return bool(np.abs(apart @ first.frame.coordinates).max() < _SAME_BASIN)
 
-    def _objectives(self, paths: list[Path]) -> Array:
-        costs = np.array([path.cost for path in paths])
-        return costs if self.penalty is None else nan_as_inf(costs + self.penalty.costs(paths))
 
-    def _newton_step(self, slopes: Slopes) -> tuple[Step, Quadratic] | None:
-        """Newton's model if it is convex, else Gauss–Newton's, damped until that is."""
-        path, frame, space = self.path, self.expansion.frame, self.scaled.space
-        hessians, step, final = self.curvatures
-        if self.penalty is not None:
-            slopes, hessians, final = self._penalised(self.penalty, slopes, hessians, final)
-        unit = path.cost_scale / len(path.controls)
-        while self.damping <= _MOST_DAMPING:
-            for share in (0.0,) if step is None else (1.0, 0.5, 0.0):
-                total = hessians + share * step if step is not None and share else hessians
-                found = newton_step(
-                    LocalProblem(path, frame, slopes, total, final, unit * self.damping), space
-                )
-                if found is not None:
-                    return found
-            self.damping = max(10 * self.damping, 1e-6)
-        return None
-
-    def _penalised(
-        self, penalty: Penalty, slopes: Slopes, hessians: Array, final: Array
-    ) -> tuple[Slopes, Array, Array]:
-        gradients, extra = penalty.derivatives(self.path, self.expansion.frame)
-        rank, cost = len(final), slopes.cost.copy()
-        hessians = np.broadcast_to(hessians, (len(cost), *hessians.shape[1:])).copy()
-        cost[:, :rank] += gradients[:-1]
-        hessians[:, :rank, :rank] += extra[:-1]
-        return Slopes(slopes.step, cost, slopes.final + gradients[-1]), hessians, final + extra[-1]
-
-    def _try_lengths(self, step: Step) -> list[Path]:
-        """The paths that each length of the step gives, under the step's own feedback."""
-        path, frame, space = self.path, self.expansion.frame, self.scaled.space
-        planned = (
-            path.controls[:, None] + (step.shift * frame.span)[:, None] * _STEP_LENGTHS[:, None]
+def _best_true_path(
+    scaled: ScaledModel, constraints: ConstraintRows, descents: list[Descent]
+) -> Polished | None:
+    """Close what gaps are left by running the model under each descent's feedback."""
+    finished = [d for d in descents if not d.running and d.solution is not None]
+    minima = [d for d in finished if d.converged and d.feasible]
+    lowest = min(minima, key=lambda d: d.path.cost, default=None)
+    finalists = [
+        d for d in finished if lowest is None or d is lowest or d.path.cost < lowest.path.cost
+    ]
+    gappy = [d for d in finalists if not np.abs(d.guess.gaps @ d.frame.coordinates).sum() < 1e-9]
+    paths = {d: d.guess for d in finalists}
+    if gappy:
+        closed = run(
+            scaled.model, scaled.space, constraints, [d.step(0.0) for d in gappy], np.zeros(1)
         )
-        gains = step.gain.transpose(0, 2, 1) * frame.span
-
-        def policy(level: int, states: Array) -> Array:
-            controls = (
-                planned[level] + (states - path.states[level]) @ frame.coordinates @ gains[level]
-            )
-            return np.fmin(np.fmax(controls, space.low), space.high)
-
-        return follow(self.scaled.model, path.states[0], path.steps, policy, len(_STEP_LENGTHS))
+        paths |= {d: closed.take(i) for i, d in enumerate(gappy)}
+    results = []
+    for descent, true in paths.items():
+        assert descent.local is not None
+        violations = constraints.violations(true.rows, descent.local.rows.slopes)
+        states, controls, costs = map(np.ascontiguousarray, true[:3])
+        path = replace(
+            descent.path, states=states, controls=controls, costs=costs, violations=violations
+        )
+        results.append((path, descent))
+    if not results or min(path.cost for path, _ in results) == np.inf:
+        return None
+    path, winner = min(results, key=lambda pair: pair[0].merit)
+    assert winner.local is not None
+    quadratic = winner.local.quadratic(scaled.space, winner.solution)
+    costs = np.sort(
+        [d.path.cost for d in descents if d.local and d.saving < 1e-2 * d.path.cost_scale]
+    )
+    return Polished(
+        path,
+        quadratic and replace(quadratic, path=path),
+        smooth=winner.converged and winner.kinks is None and quadratic is not None,
+        trouble=winner.trouble,
+        iterations=winner.iterations,
+        minima=1 + int((np.diff(costs) > 0.05 * path.cost_scale).sum()),
+        origin=descents.index(winner),
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from planners.core.frame import ScaledModel
 from planners.core.path import Path
-from planners.polish.expansion import Expansion
+from planners.polish.expansion import Curvatures, Site, Slopes, expand
 from planners.polish.polish import Polished
 from planners.polish.quadratic import LocalProblem, Quadratic
 
@@ -15,32 +15,35 @@ from planners.polish.quadratic import LocalProblem, Quadratic
 _STIFFNESSES = (0.3, 10.0)
 
 
-def relaxed_guides(scaled: ScaledModel, relaxed: Polished, increment: float) -> list[Quadratic]:
+def relaxed_guides(scaled: ScaledModel, relaxed: Polished) -> list[Quadratic]:
     """The value near the relaxed optimum, with later corrections cheap, and with them dear."""
     if relaxed.quadratic is None:
         return []
-    if scaled.model.constraint is not None:
+    if scaled.model.is_constrained:
         return [_convex(relaxed.quadratic)]  # only this one knows the constraint's multipliers
     path, frame, space = relaxed.quadratic.path, relaxed.quadratic.frame, scaled.space
-    expansion = Expansion(scaled.model, space, frame, increment)
-    cost, step, final = expansion.curvatures(path, relaxed.quadratic.costates())
-    local = LocalProblem(
-        path, frame, expansion.slopes(path), cost if step is None else cost + step, final
+    slopes, (cost, step, final) = _expansion(
+        scaled, Site(path, frame, True, relaxed.quadratic.costates())
     )
+    local = LocalProblem(path, frame, slopes, cost if step is None else cost + step, final)
     unit = path.cost_scale / len(path.controls)
     guides = [local.sweep(*local.room(space), 0.0, unit * share) for share in _STIFFNESSES]
     return [_convex(guide) for guide in guides if guide is not None]
 
 
-def tail_guide(scaled: ScaledModel, path: Path, increment: float) -> Quadratic | None:
+def tail_guide(scaled: ScaledModel, path: Path) -> Quadratic | None:
     """What it would cost to apply the rest of the path's own controls from a nearby state."""
-    expansion = Expansion(scaled.model, scaled.space, scaled.around(path), increment)
-    cost, _, final = expansion.curvatures(path, None)
+    frame = scaled.around(path)
+    slopes, (cost, _, final) = _expansion(scaled, Site(path, frame))
     still = np.zeros_like(path.controls)
-    guide = LocalProblem(path, expansion.frame, expansion.slopes(path), cost, final).sweep(
-        still, still
-    )
+    guide = LocalProblem(path, frame, slopes, cost, final).sweep(still, still)
     return None if guide is None else _convex(guide)
+
+
+def _expansion(scaled: ScaledModel, site: Site) -> tuple[Slopes, Curvatures]:
+    ((slopes, curvatures),) = expand(scaled.model, scaled.space, [site])
+    assert curvatures is not None
+    return slopes, curvatures
 
 
 def _convex(guide: Quadratic) -> Quadratic:

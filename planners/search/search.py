@@ -1,198 +1,199 @@
-"""Find the best path: a tree finds the basin, and regrowth and a polish find its floor.
+"""Find the best path over continuous controls: trees find the basins, and the polish their floors.
 
-Every pass competes with the best path so far, so none makes the plan worse.
+The search goes in rounds. A round grows a tree, and polishes its best and its most unlike paths.
+If they end in different minima, the problem may have more, and a wider round follows. Every round
+competes with the best path so far, so none makes the plan worse.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from planners.core.budget import Deadline
-from planners.core.controls import Branching, ControlSpace, fixed
-from planners.core.frame import ScaledModel
-from planners.core.path import Path, Policy, best, replay
+from planners.core.path import Path, Policy, best
 from planners.polish.polish import Polished, polish
-from planners.polish.quadratic import Quadratic
-from planners.search.beam import Beam, grow_beam
-from planners.search.guides import relaxed_guides, tail_guide
+from planners.search.trees import Trees
 from tsa_gym.arrays import Array
 
-_CONTINUOUS_WIDTH = 48
 FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
-_TOLERANCE = 1e-7  # of the cost, at which a polish stops
-_EASY = 10  # Newton iterations; a polish that needs more hints at other basins
-_CHEAP = 500  # numbers in a path; so small a problem can afford to look for them regardless
-_OTHER_BASINS = 6
+_STARTS = 8  # polished in a round
+_LEAVES = 256  # from which those are picked
+_EASY = 10  # Newton steps; a polish that needs more hints at other basins
+_RETIMINGS = 5
 _REGROWTHS = 12
-_TAIL_PASSES = 3
 _WORTHWHILE = 2e-3  # of the cost: a pass that gains less is not repeated as it was
-_SHORT = 50  # steps
 
 
-def default_width(space: ControlSpace) -> int:
-    """A finite set has no polish to rely on, so its tree is as wide as 2048 children allow."""
-    return (
-        _CONTINUOUS_WIDTH
-        if space.members is None
-        else min(max(2048 // len(space.members), 64), 512)
+def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
+    """The best plan from these guesses, and from trees if `explore` or if the guesses fail."""
+    found = None
+    if not explore:
+        found = _polish(trees, guesses or [trees.still], [])
+        if found is not None and not found.trouble and not found.path.violations.any():
+            return found
+    for round_, width in enumerate(trees.widths):
+        latest = _round(trees, width, guesses if round_ == 0 else [])
+        before, found = found, _better(found, latest)
+        if trees.deadline.remaining < 0 or not explore:
+            break
+        if trees.width is None and not _doubtful(trees, found, before):
+            break
+    trees.require_finite(found and found.path)
+    assert found is not None
+    if explore and found.minima > 1 and trees.scaled.model.is_constrained:
+        found = _retimed(trees, found)
+    if found.trouble and (refined := _regrow(trees, found.path)) is not found.path:
+        regrown = Polished(refined, trouble=found.trouble, stage="regrowth")
+        found = _better(_polish(trees, [], [refined]), regrown) or found
+    return found
+
+
+def _doubtful(trees: Trees, found: Polished | None, before: Polished | None) -> bool:
+    """Whether a wider tree may find a better basin. In many dimensions it would be no denser."""
+    if not trees.scaled.small:
+        return False
+    if found is None or found.path.violations.any():
+        return True
+    model, path = trees.scaled.model, found.path
+    if found.minima > 1 and (before is None or gains(path, before.path)):
+        return True
+    # A cost that measures the distance to a goal, and stays high to the end, may mean a trap.
+    staying = model.step_cost(path.states[-1:], trees.scaled.space.rest[None], path.steps[-1])[0]
+    left = path.discounts[-1] * (path.costs[-1] + len(path.controls) * staying)
+    return bool(path.costs.min() >= 0 and left > path.cost / 2)
+
+
+def gains(path: Path, before: Path) -> bool:
+    """Whether the path is better than the one before by enough to try for more."""
+    return before.cost == np.inf or path.merit < (
+        before.merit[0],
+        before.cost - _WORTHWHILE * before.cost_scale,
     )
 
 
-@dataclass(eq=False)
-class Search:
-    """One search from one state. `nodes` and `first_infeasible` gather what its trees met."""
-
-    scaled: ScaledModel
-    state: Array
-    steps: range
-    deadline: Deadline
-    width: int | None = None
-    controls: Array | None = None  # for the first tree to branch over
-    convex: bool = False
-    increment: float = 1e-4
-    nodes: int = 0
-    first_infeasible: int | None = None
-
-    def run(self, starts: list[Array], explore: bool) -> Polished:
-        """The best plan found from these (H, m) control sequences, and by exploring, if asked."""
-        space = self.scaled.space
-        resting = np.tile(space.rest, (len(self.steps), 1))
-        path = best(*self._replay(space.nearest(np.stack([*starts, resting]))))
-        explore = explore or path.merit[0] > 0
-        if space.members is None:
-            return self._continuous(path, explore)
-        return self._finite(path, explore)
-
-    def _continuous(self, path: Path, explore: bool) -> Polished:
-        tree = self._explore(path, self._hold) if explore else Beam()
-        start = self._finite_cost(best(path, *self._leaves(tree)))
-        found = self._polish(start)
-        hard = found.iterations > _EASY or not found.converged
-        worthwhile = (hard or path.states.size <= _CHEAP) and self.deadline.remaining > 0
-        if explore and worthwhile and not self.convex:
-            others = _spread_out([path, *self._leaves(tree, 32)], start, _OTHER_BASINS)
-            if hard and self._hold > 1:
-                others += self._leaves(self._explore(path, 1))
-            rough = [self._polish(other, 1e-4).path for other in others if other.cost < np.inf]
-            if rough and best(*rough).merit < found.path.merit:
-                found = self._polish(best(*rough))
-        if not found.converged:
-            refined = self._regrow(found.path)
-            found = found if refined is found.path else self._polish(refined)
+def _round(trees: Trees, width: int, guesses: list[Path]) -> Polished | None:
+    """A tree, and the polish of its paths. A wider tree also has shorter edges."""
+    hold = max(1, round(len(trees.steps) / (6 * width**0.2)))
+    leaves = [leaf for leaf in trees.explore(width, hold, _LEAVES) if leaf.cost < np.inf]
+    starts = _starts(trees, leaves)
+    if trees.scaled.small:  # with so few unknowns, many starts cost little more than one
+        found = _polish(trees, [*guesses, trees.still], starts)
+    else:
+        found = _polish(trees, guesses, starts[:1])
+        if found is None or _suspect(trees, found, starts):
+            found = _better(found, _polish(trees, [trees.still], starts[1:]))
+    # Where the model has jumps, a polish can end above the path that it began with.
+    known = [*leaves[:1], *(trees.replay(*(g.controls for g in guesses)) if guesses else [])]
+    if not known:
         return found
+    trouble = (
+        found.trouble if found else "time_budget ran out" if trees.deadline.remaining < 0 else ""
+    )
+    trouble = trouble or "it could not improve on the tree's path; the problem may have jumps"
+    return _better(found, Polished(best(*known), trouble=trouble, stage="tree"))
 
-    def _finite(self, path: Path, explore: bool) -> Polished:
-        guides = self._relax(path, explore) if self.scaled.space.relaxable else []
-        for guide in guides:
-            path = self._guided(path, guide)
-        if not guides or path.merit[0] > 0:
-            for hold in sorted({1, self._hold}):
-                path = best(path, *self._leaves(self._explore(path, hold)))
-        for _ in range(_TAIL_PASSES):
-            if self.deadline.remaining < 0 or self.scaled.whole_numbers:
-                break
-            before = self._finite_cost(path)
-            path = self._guided(path, tail_guide(self.scaled, path, self.increment))
-            if path.merit >= (before.merit[0], before.cost - _WORTHWHILE * before.cost_scale):
-                break
-        return Polished(self._finite_cost(path), None, False, 0)
 
-    def _relax(self, path: Path, explore: bool) -> list[Quadratic]:
-        """Guides from the problem over the whole box, which are far better than the cost so far."""
-        scaled = replace(self.scaled, space=self.scaled.space.relaxed)
-        width, deadline = min(self._width, _CONTINUOUS_WIDTH), self.deadline.share(0.4)
-        relaxed = replace(self, scaled=scaled, width=width, deadline=deadline)
-        found = relaxed.run([path.controls], explore)
-        self.nodes = relaxed.nodes
-        return relaxed_guides(scaled, found, self.increment)
+def _polish(trees: Trees, guesses: list[Path], leaves: list[Path]) -> Polished | None:
+    if (not guesses and not leaves) or (trees.deadline.remaining < 0 and leaves):
+        return None
+    found = polish(trees.scaled, [*guesses, *leaves], trees.deadline)
+    if found is not None and found.origin >= len(guesses):
+        return found._replace(stage="tree, then polish")
+    return found
 
-    def _guided(self, path: Path, guide: Quadratic | None) -> Path:
-        if guide is None:
-            return path
-        space = self.scaled.space
-        branch = (
-            space.around(guide.steer, space.spacing)
-            if self.controls is None
-            else fixed(self.controls)
-        )
-        return best(path, *self._leaves(self._grow(branch, guide=guide.excess, elite=0.75)))
 
-    @property
-    def _width(self) -> int:
-        return self.width or default_width(self.scaled.space)
+def _better(first: Polished | None, second: Polished | None) -> Polished | None:
+    """The first, unless the second is better by more than the polish's accuracy."""
+    if first is None or second is None:
+        return first or second
+    (violation, cost), slack = first.path.merit, 1e-7 * first.path.cost_scale
+    slack = -slack if first.trouble and not second.trouble else slack
+    return second if second.path.merit < (violation, cost - slack) or cost == np.inf else first
 
-    def _explore(self, path: Path, hold: int) -> Beam:
-        """A tree over the whole control space."""
-        if self.controls is None:
-            branch = self.scaled.space.everywhere(2 * self.scaled.scales(path)[1])
-        else:
-            branch = fixed(self.controls)
-        return self._grow(branch, hold=hold)
 
-    @property
-    def _hold(self) -> int:
-        """Steps per edge of an unguided tree: on a long horizon, half its square root."""
-        return 1 if len(self.steps) <= _SHORT else round(len(self.steps) ** 0.5 / 2)
+def _ending(path: Path) -> float:
+    """The cost of the path's last tenth."""
+    last = len(path.costs) // 10 + 2
+    return float(path.discounts[-last:] @ path.costs[-last:])
 
-    def _regrow(self, path: Path) -> Path:
-        """Trees over u* + δ·{−1, 0, 1}, with δ shrinking whenever a pass gains little."""
-        space, span, share = self.scaled.space, self.scaled.scales(path)[1], 0.5
-        for _ in range(_REGROWTHS):
-            if self.deadline.remaining < 0 or share < 0.005:
-                break
-            branch = space.around(_planned(path), share * span)
-            tree = self._grow(branch, hold=self._hold, along=path.controls)
-            found = best(path, *self._leaves(tree))
-            if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
-                share /= 3 if found is path else 2
-            path = found
-        return path
 
-    def _grow(self, branch: Branching, **options: Any) -> Beam:
-        deadline = self.deadline.share(0.3)
-        beam = grow_beam(
-            self.scaled, self.state, self.steps, branch, self._width, deadline=deadline, **options
-        )
-        self.nodes += beam.n_nodes
-        if beam.first_infeasible is not None:
-            self.first_infeasible = max(self.first_infeasible or 0, beam.first_infeasible)
-        return beam
+def _suspect(trees: Trees, found: Polished, leaves: list[Path]) -> bool:
+    """Whether the best leaf's polish was hard, has run away, or ends worse than another leaf."""
+    path, sizes = found.path, trees.scaled.sizes
+    ran_away = sizes(path.states).max() > 100 * sizes(path.states[:1]).max()
+    outdone = any(_ending(leaf) < _ending(path) - 0.05 * path.cost_scale for leaf in leaves)
+    return bool(found.trouble or found.iterations > _EASY or ran_away or outdone)
 
-    def _leaves(self, tree: Beam, count: int = 1) -> list[Path]:
-        return self._replay(tree.sequences(count)) if tree.complete else []
 
-    def _replay(self, sequences: Array) -> list[Path]:
-        return replay(self.scaled.model, self.state, self.steps.start, sequences)
+def _starts(trees: Trees, leaves: list[Path]) -> list[Path]:
+    """The best leaf, the one that ends best, and then each time the furthest from those taken."""
+    if not leaves:
+        return []
+    every = len(trees.steps) // 8 + 1
+    places = np.array([leaf.states[::-every] for leaf in leaves])
+    places = (places / (trees.scaled.sizes(places[0]) + 1e-300)).reshape(len(leaves), -1)
+    places = np.tanh(places / 2)  # a path that has run away is no more interesting for its speed
+    chosen = list(dict.fromkeys([0, int(np.argmin([_ending(leaf) for leaf in leaves]))]))
+    distances = np.min([np.abs(places - places[i]).sum(axis=1) for i in chosen], axis=0)
+    while len(chosen) < _STARTS - 1 and distances.max() > 0:
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.abs(places - places[chosen[-1]]).sum(axis=1))
+    return [leaves[i] for i in chosen]
 
-    def _polish(self, path: Path, tolerance: float = _TOLERANCE) -> Polished:
-        if self.deadline.remaining < 0 or self.scaled.whole_numbers:
-            return Polished(path, None, False, 0)
-        return polish(self.scaled, path, self.increment, tolerance, self.deadline)
 
-    def _finite_cost(self, path: Path) -> Path:
-        if path.cost == np.inf:
-            raise ValueError(
-                f"From this state, at step {self.steps.start}, every path tried ends in NaN or "
-                "infinity, in step, running_cost or terminal_cost. Check those functions, that "
-                "the observation is in the problem's units, and that dt suits the scheme."
+def _retimed(trees: Trees, found: Polished) -> Polished:
+    """Polish the path again, run a little early or late in places.
+
+    Constraints hold only at the steps, so around a corner each way to place those is a minimum.
+    """
+    path, levels = found.path, np.arange(len(found.path.states))
+    for _ in range(_RETIMINGS):
+        waves = [
+            size * np.sin(k * np.pi * levels / levels[-1])
+            for k in (1, 2, 3)
+            for size in (-0.7, 0.7)
+        ]
+        guesses = [
+            replace(
+                path,
+                states=_between(path.states, levels + wave),
+                controls=_between(path.controls, (levels + wave)[:-1]),
             )
-        return path
+            for wave in waves
+        ]
+        latest = _better(found, polish(trees.scaled, guesses, trees.deadline, distinct=True))
+        if latest is found or latest is None or trees.deadline.remaining < 0:
+            break
+        found, path = latest._replace(stage=found.stage), latest.path
+    return found
+
+
+def _between(rows: Array, places: Array) -> Array:
+    """Rows interpolated at fractional indices."""
+    places = np.clip(places, 0, len(rows) - 1)
+    low = np.floor(places).astype(int)
+    return rows[low] + (places - low)[:, None] * (rows[np.ceil(places).astype(int)] - rows[low])
+
+
+def _regrow(trees: Trees, path: Path) -> Path:
+    """Trees over u* + δ·{−1, 0, 1}, with δ shrinking whenever a pass gains little.
+
+    They need no derivatives, so they carry on where the polish is stopped by a jump.
+    """
+    space, span, share = trees.scaled.space, trees.scaled.scales(path)[1], 0.5
+    hold = len(trees.steps) // 50 + 1
+    for _ in range(_REGROWTHS):
+        if trees.deadline.remaining < 0 or share < 0.005:
+            break
+        branch = space.around(_planned(path), share * span)
+        found = best(path, *trees.grow(branch, trees.widths[0], hold=hold, along=path.controls))
+        if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
+            share /= 3 if found is path else 2
+        path = found
+    return path
 
 
 def _planned(path: Path) -> Policy:
-    return lambda level, states: np.tile(path.controls[level], (len(states), 1))
+    def policy(level: int, states: Array) -> Array:
+        return np.tile(path.controls[level], (len(states), 1))
 
-
-def _spread_out(paths: list[Path], taken: Path, count: int) -> list[Path]:
-    """Up to `count` paths, each the furthest from `taken` and from those before it."""
-    chosen: list[Path] = []
-    paths = [path for path in paths if path.cost < np.inf]
-    distances = np.full(len(paths), np.inf)
-    while len(chosen) < min(count, len(paths)):
-        latest = chosen[-1] if chosen else taken
-        distances = np.minimum(distances, [np.abs(p.states - latest.states).sum() for p in paths])
-        if distances.max() == 0:
-            break
-        chosen.append(paths[distances.argmax()])
-    return chosen
+    return policy

@@ -8,6 +8,7 @@ from gymnasium import spaces
 from planners.core.controls import ControlSpace
 from planners.simulator.private_copy import PrivateCopy
 from tsa_gym.arrays import Array, Gradients
+from tsa_gym.constraints import Constraints
 
 
 def control_space(space: spaces.Space) -> ControlSpace:
@@ -28,12 +29,12 @@ def as_actions(space: Any, controls: Array) -> Array:
     return controls.astype(space.dtype).reshape(-1, *space.shape)
 
 
-class SimulatorModel:
+class SimulatorModel(Constraints):
     """Its state is the simulator's, flat, followed by 1 if the episode has terminated, else 0."""
 
     step_discount = 1.0
     autonomous = False
-    constraint = None
+    n_steps = 0  # it has no terminal constraints to place
     jacobians = None
 
     def __init__(self, simulator: PrivateCopy) -> None:

@@ -16,7 +16,9 @@ from planners.core.path import replay
 from planners.planning.assemble import assemble
 from planners.planning.plan import Plan
 from planners.planning.stats import Stats
-from planners.search.search import FAR, Search
+from planners.search.finite import search_finite
+from planners.search.search import FAR, search
+from planners.search.trees import Trees
 from planners.simulator.model import SimulatorModel, as_actions, control_space
 from planners.simulator.private_copy import Getter, PrivateCopy, Setter, read_state
 from tsa_gym import checks
@@ -128,17 +130,17 @@ class SimulatorPlanner(Planner):
         )
         model = self._model()
         self._typical = np.maximum(self._typical, np.abs(state))
-        scaled = ScaledModel(model, self._space, self._typical, whole_numbers=model.whole_numbers)
-        search = Search(scaled, state, steps, deadline, self._width, increment=_INCREMENT)
+        scaled = ScaledModel(model, self._space, self._typical)
+        trees = Trees(scaled, state, steps, deadline, self._width)
         starts, explore = [], True
         if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:
-            starts = [previous.carry_out(model, state, steps).controls]
+            starts = [previous.carry_out(model, state, steps)]
             far = np.linalg.norm(previous.locate(state, steps.start)[0]) > FAR
             explore = bool(far) or previous.terms is None or steps.start >= previous.expires
-        found = search.run(starts, explore)
+        found = (search if self._space.members is None else search_finite)(trees, starts, explore)
         plan = assemble(scaled, None, found, last_step, self._width, deadline, feedback=None)
         seconds = self.stats.seconds + time.perf_counter() - started
-        self.stats = Stats(self.stats.nodes + search.nodes, self.stats.plans + 1, seconds)
+        self.stats = Stats(self.stats.nodes + trees.nodes, self.stats.plans + 1, seconds)
         return plan
 
     def _model(self) -> SimulatorModel:

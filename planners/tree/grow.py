@@ -106,7 +106,7 @@ def _bases(model: Model, parents: Array, controls: Array, n: int) -> Iterator[tu
         return
     for part, states, inputs in pair_blocks(parents, controls):
         children = model.next_states(states, inputs, n)
-        children[violations(model, children, n + 1) > 0] = np.nan
+        children[violations(model, states, inputs, children, n) > 0] = np.nan
         yield part, children
 
 

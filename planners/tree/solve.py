@@ -1,11 +1,14 @@
 """The tree structure algorithm as Saluzzi, Alla and Falcone published it."""
 
+import copy
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from planners.core.compiled import planning
+from planners.core.errors import PlanWarning
 from planners.core.linear import reachable_model
 from planners.core.model import Model
 from planners.tree.grow import Graph, grow
@@ -82,6 +85,13 @@ def solve(
             "For an environment, pass env.unwrapped.problem."
         )
     settings = TreeSettings(problem, controls, tolerance, norm, share_levels, memory_limit)
+    if problem.terminal_equality is not None:
+        warnings.warn(
+            "solve ignores terminal_equality, which a finite set of paths will not meet. State a "
+            "tolerance as terminal_constraint, or use TSAPlanner.",
+            PlanWarning,
+            stacklevel=2,
+        )
     with planning():
         return settings.solve(problem.initial_state, range(problem.n_steps), progress)
 
@@ -118,9 +128,12 @@ class TreeSettings:
         """The tree from `state` over the given steps."""
         radius = self.tolerance / self.norm_factor
         model: Model = self.problem
+        if self.problem.terminal_equality is not None:  # no finite set of paths could meet it
+            model = copy.copy(self.problem)
+            vars(model)["terminal_equality"] = None
         basis = None
         # Under a constraint even a tiny error would cut the states that lie on its boundary.
-        if self.problem.is_linear_quadratic and self.problem.constraint is None and radius > 0:
+        if self.problem.is_linear_quadratic and not self.problem.is_constrained and radius > 0:
             reduced = reachable_model(self.problem, state, len(steps), _SUBSPACE_ERROR * radius)
             if reduced is not None:
                 model, basis, state = reduced, reduced.basis, reduced.basis @ state
@@ -138,12 +151,12 @@ def finite_controls(problem: Problem, controls: Any) -> Array:
     low, high = problem.control_bounds
     allowed = problem.control_set
     if controls is None or controls is allowed:
-        return control_grid("controls", 3, low, high) if allowed is None else allowed
+        return control_grid("controls", 3, *problem.working_bounds) if allowed is None else allowed
     if np.ndim(controls) == 0:
-        rows = control_grid("controls", controls, low, high)
+        rows = control_grid("controls", controls, *problem.working_bounds)
     else:
         rows = checks.control_rows("controls", controls, problem.control_dim)
-    slack = 1e-9 * (high - low)
+    slack = 1e-9 * np.ptp(problem.working_bounds, axis=0)
     if ((rows < low - slack) | (rows > high + slack)).any():
         raise ValueError(f"controls must lie within the bounds, {low} to {high}.")
     if allowed is not None:

@@ -22,6 +22,9 @@ def sweep_back(model: Model, graph: Graph) -> list[Array]:
     depth, born = len(graph.edges), [len(nodes) for nodes in graph.nodes]
     last = graph.nodes if graph.shared else graph.nodes[-1:]
     final = np.concatenate([[np.inf], *map(model.final_cost, filter(len, last))])
+    if model.is_constrained and graph.start + depth == model.n_steps:
+        met = [(model.terminal_constraint_values(y) <= 0).all(axis=1) for y in last if len(y)]
+        final[~np.concatenate([[True], *met])] = np.inf
     sizes = np.cumsum(born) if graph.shared else np.array(born)
     # Each level's first entry is the value of CUT.
     values = [*(np.full(1 + size, np.inf) for size in sizes[:-1]), nan_as_inf(final)]
@@ -43,7 +46,7 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
     """
     if not np.isfinite(values[0][0]):
         raise _why_no_path(model, graph)
-    constrained = model.constraint is not None
+    constrained = model.is_constrained
     states, nodes, spent = graph.nodes[0], np.zeros(1, int), np.zeros(1)
     history = []
     for level in range(len(graph.edges)):
@@ -57,10 +60,9 @@ def optimal_path(model: Model, graph: Graph, values: list[Array]) -> tuple[Array
         chosen = np.argsort(ranks, kind="stable")[: np.isfinite(ranks).sum()]
         if constrained:
             chosen = chosen[: 16 * _REPLAYED]
-            states = model.next_states(
-                states[chosen // per_node], graph.controls[chosen % per_node], n
-            )
-            feasible = np.flatnonzero(violations(model, states, n + 1) == 0)[:_REPLAYED]
+            before, inputs = states[chosen // per_node], graph.controls[chosen % per_node]
+            states = model.next_states(before, inputs, n)
+            feasible = np.flatnonzero(violations(model, before, inputs, states, n) == 0)[:_REPLAYED]
             if not feasible.size:
                 raise InfeasibleError(n + 1, "Merged nodes hid the boundary: lower tolerance.")
             chosen, states = chosen[feasible], states[feasible]
@@ -103,7 +105,7 @@ def _blocks(model: Model, graph: Graph, birth: int) -> Iterator[list[Array]]:
 
 def _edge_costs(model: Model, states: Array, controls: Array, n: int) -> Array:
     if isinstance(model, LinearModel):
-        return model.pair_costs(states, controls)
+        return model.pair_costs(states, controls, n)
     costs = [model.step_cost(y, u, n) for _, y, u in pair_blocks(states, controls)]
     return nan_as_inf(np.concatenate(costs)).reshape(len(states), len(controls))
 
@@ -156,7 +158,7 @@ def _why_no_path(model: Model, graph: Graph) -> ValueError:
         reached = np.setdiff1d(edges[reached], [CUT])
         if not reached.size:
             n = graph.start + level
-            if model.constraint is not None:
+            if model.is_constrained:
                 return InfeasibleError(n + 1, "Relax it, widen the bounds or use more controls.")
             return ValueError(
                 f"step returned NaN or infinity on every branch at step {n}. "

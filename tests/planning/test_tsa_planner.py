@@ -193,7 +193,7 @@ print(planners.solve(heat, 100).value.hex())
     assert one == two != b""
 
 
-@pytest.mark.parametrize("calls", [1, 30, 60, 100, 130])
+@pytest.mark.parametrize("calls", [1, 15, 30, 45, 60])
 def test_ctrl_c_leaves_the_planner_usable(calls):
     countdown = [np.inf]
 

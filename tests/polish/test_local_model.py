@@ -8,7 +8,7 @@ from tree_problems import plain_allen_cahn, scaled_model
 
 from planners.core.path import replay
 from planners.polish.boxqp import box_qp
-from planners.polish.expansion import Expansion
+from planners.polish.expansion import Site, expand
 from tsa_gym.pdes.allen_cahn import allen_cahn
 
 seeds = st.integers(0, 10_000)
@@ -30,7 +30,7 @@ def test_differences_and_jacobians_give_the_same_derivatives():
     frame, costates = scaled.around(path), rng.normal(size=(6, 63))
     found = []
     for problem in exact, plain:
-        expansion = Expansion(problem, scaled.space, frame, 1e-4)
-        found.append([*expansion.slopes(path), *expansion.curvatures(path, costates)])
+        ((slopes, curvatures),) = expand(problem, scaled.space, [Site(path, frame, True, costates)])
+        found.append([*slopes, *curvatures])
     for ours, theirs in zip(*found, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())

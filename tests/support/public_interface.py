@@ -35,6 +35,7 @@ def members(label, cls):
     names = {name for c in ours for name in vars(c) if name == "__init__" or name[0] != "_"}
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls) if field.name[0] != "_"}
+    names |= {name for name in vars(gym.Env) if name[0] != "_" and issubclass(cls, gym.Env)}
     for name in names:
         member = getattr(cls, name, None)
         called = inspect.isfunction(member) or inspect.ismethod(member)

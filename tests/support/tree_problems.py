@@ -17,7 +17,11 @@ def closed_loop(problem_or_env, seed=0, **arguments):
 
 
 def scaled_model(problem):
-    return ScaledModel(problem, ControlSpace(*problem.control_bounds), problem.initial_state)
+    return ScaledModel(
+        problem,
+        ControlSpace(*problem.control_bounds, working=problem.working_bounds),
+        problem.initial_state,
+    )
 
 
 def costs_of(problem, sequences):

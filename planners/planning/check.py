@@ -1,0 +1,78 @@
+"""Try a plan out on its own model, and on a finer integration of it, before it is trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.core.linear import LinearModel
+from planners.core.path import Path
+from planners.planning.plan import Plan
+from planners.polish.probes import across
+from tsa_gym.arrays import Array
+from tsa_gym.plant import Plant
+from tsa_gym.problem import Problem
+
+_GREATLY = 0.25  # of the cost
+_NEGLIGIBLE = 1e-3  # in the frame: integration errors that add up to less need no trial run
+
+
+class Report(NamedTuple):
+    """How the making of a plan went."""
+
+    stage: str = ""
+    trouble: str = ""  # why the polish did not converge, if it did not
+    failure: str | None = None  # why the plan is unusable, if it is
+
+    @property
+    def warning(self) -> str | None:
+        """What the user must be told."""
+        if self.failure is None and self.trouble:
+            return f"The polish did not converge, so the plan may not be the best: {self.trouble}."
+        return self.failure
+
+
+def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
+    """Why the plan, which starts at `state`, cannot be relied on; None if it can."""
+    path, steps = plan.path, plan.path.steps
+    # A plan with no gains is followed by planning again, which a trial run cannot imitate.
+    true = path if plan.terms is None else plan.carry_out(problem, state, steps)
+    limit = Plant(problem, 0.0, 0.0, 0.0, None).state_limits(state[None])[0]
+    if not (np.abs(true.states).max() <= limit and true.cost < np.inf):
+        return (
+            f"The best plan found lets the state diverge, past {limit:.3g}. The controls may be "
+            "too weak to hold it: widen their bounds, or shorten the horizon."
+        )
+    # A reduced linear model leaves out a part of the cost that no control changes.
+    partial = isinstance(plan.model, LinearModel) and len(path.states[0]) < len(state)
+    if not partial and true.cost - path.cost > _allowance(plan):
+        return (
+            f"The plan promises a cost of {path.cost:.6g}, but carried out on its own model it "
+            f"costs {true.cost:.6g}. Pass reduce=False if the model is reduced. Otherwise it "
+            "may be too sensitive for float64, or its functions may not be deterministic."
+        )
+    finer = problem.refined()
+    if finer is None or (plan.basis is not None and plan.terms is None):
+        return None
+    if _integration_error(finer, plan, true) < _NEGLIGIBLE:
+        return None
+    refined = plan.carry_out(finer, state, steps)
+    if abs(refined.cost - true.cost) <= _allowance(plan):
+        return None
+    return (
+        f"Halving the integrator's step changes the plan's cost from {true.cost:.6g} to "
+        f"{refined.cost:.6g}, so the plan relies on integration error. Raise substeps, lower dt, "
+        "choose an implicit scheme, or narrow control_bounds."
+    )
+
+
+def _allowance(plan: Plan) -> float:
+    """A change in cost that counts as great. Near a cost of zero, tiny deviations set it."""
+    curvature = 0.0 if plan.terms is None else np.abs(plan.terms.hessian[-2:]).max()
+    return _GREATLY * plan.path.cost_scale + _NEGLIGIBLE**2 * curvature
+
+
+def _integration_error(finer: Problem, plan: Plan, true: Path) -> float:
+    """The sum over the path of how far the finer step lands from the coarser one, in the frame."""
+    at = true.states[:-1, None], true.controls[:, None]
+    after = across(finer.next_states, finer.autonomous, true.start, *at)[:, 0]
+    return float(np.abs(plan.reduced(after - true.states[1:]) @ plan.frame.coordinates).sum())

@@ -1,0 +1,130 @@
+"""A model of a cost with kinks: a quadratic, plus the highest of several tangent planes.
+
+Differences across a kink mean nothing, and a minimum usually lies on one. So slopes are sampled
+around each level, on all sides of it, and the Newton step minimises the planes' upper envelope.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.core.controls import ControlSpace
+from planners.core.frame import Frame
+from planners.core.model import Model
+from planners.core.path import Path
+from planners.polish.expansion import INCREMENT
+from planners.polish.probes import Probes, evaluate, hessians_from, stencil
+from planners.polish.program import Program
+from tsa_gym.arrays import Array
+
+_PAIRS = 4  # of opposite samples, drawn anew each time
+CARRIED = 6  # samples whose planes bound the last step, and are taken again
+_FINE = 1e-8  # the increment for a sample's slope: so short that it seldom crosses a kink
+_CLEAR = 0.03  # how far from the path the smooth part's curvature is taken
+
+
+class Planes(NamedTuple):
+    """At each of levels 0 … H the cost changes by xᵀ·hessians·x/2 + max(heights + slopes·x)."""
+
+    hessians: Array  # (H + 1, r + m, r + m)
+    heights: Array  # (H + 1, k)
+    slopes: Array  # (H + 1, k, r + m)
+    points: Array  # the same shape: where each plane touches
+
+
+class KinkedCost:
+    """Samples a model's cost around paths, in one frame."""
+
+    def __init__(self, model: Model, space: ControlSpace, frame: Frame) -> None:
+        self._model, self._space, self._frame = model, space, frame
+        self._rng, self._size = np.random.default_rng(0), len(frame.joined)
+
+    def roughness(self, path: Path) -> float:
+        """The sum of the jumps in slope that lie within a difference's reach of the path."""
+        line = INCREMENT * np.array([0, 1, -1, 2, -2])[:, None] * self._draws(path, 1)
+
+        def jumps(values: Array) -> Array:
+            return np.abs(values @ np.array([-1.5, 1, 1, -0.25, -0.25])) / INCREMENT
+
+        return float(path.discounts @ self._sample(path, line, jumps))
+
+    def hessians(self, path: Path) -> Array:
+        """The smooth part's: the least of three taken nearby, since a kink gives a huge one."""
+        centres = self._inside(path, _CLEAR * self._draws(path, 3))
+
+        def least(values: Array) -> Array:
+            found = hessians_from(values.reshape(len(values), 3, -1), self._size, INCREMENT)
+            found = np.nan_to_num(found, nan=0.0, posinf=0.0, neginf=0.0)
+            return found[np.arange(len(found)), np.abs(found).sum(axis=(2, 3)).argmin(axis=1)]
+
+        moves = centres[:, :, None] + INCREMENT * stencil(self._size)
+        return self._sample(path, moves.reshape(len(moves), -1, self._size), least)
+
+    def planes(self, path: Path, hessians: Array, last: Array, carried: Array) -> Planes:
+        """Planes from beside the path, along the last step, as far off, and at `carried` points."""
+        reach = np.clip(np.abs(last).max(axis=1), INCREMENT / 10, 0.3)[:, None, None]
+        draws = self._draws(path, _PAIRS) * reach * np.geomspace(1, 0.1, _PAIRS)[:, None]
+        along = last[:, None] + 1e3 * _FINE * self._draws(path, 1)
+        near = 1e2 * _FINE * self._draws(path, 1)
+        points = self._inside(path, np.hstack([near, -near, along, draws, -draws, carried]))
+
+        def tangents(values: Array) -> Array:
+            values = values.reshape(len(values), -1, self._size + 1)
+            values[..., 1:] = (values[..., 1:] - values[..., :1]) / _FINE
+            return values
+
+        moves = points[:, :, None] + _FINE * np.eye(self._size + 1, self._size, -1)
+        found = self._sample(path, moves.reshape(len(moves), -1, self._size), tangents)
+        bent = points @ hessians
+        slopes = found[..., 1:] - bent
+        heights = found[..., 0] - path.costs[:, None] - ((slopes + bent / 2) * points).sum(axis=2)
+        usable = np.isfinite(heights)
+        # A plane above the path's own cost shows that the cost is not convex, and must not cut.
+        heights = np.where(usable, -np.abs(heights), -np.inf)
+        return Planes(hessians, heights, np.where(usable[..., None], slopes, 0.0), points)
+
+    def _draws(self, path: Path, count: int) -> Array:
+        return self._rng.uniform(-1, 1, (len(path.states), count, self._size))
+
+    def _inside(self, path: Path, moves: Array) -> Array:
+        """The moves, cut short so that they and their differences stay within the bounds."""
+        space, span, rank = self._space, self._frame.span, len(self._frame.directions)
+        spare = 2 * _FINE * space.movable
+        low, high = (space.low - path.controls) / span, (space.high - path.controls) / span
+        changes = np.clip(moves[:-1, :, rank:], low[:, None], (high - spare)[:, None])
+        moves[:-1, :, rank:], moves[-1, :, rank:] = changes, 0.0
+        return moves
+
+    def _sample(self, path: Path, moves: Array, read: Callable[[Array], Array]) -> Array:
+        """`read` of each level's costs at its (P, r + m) moves."""
+        model, directions = self._model, self._frame.directions
+
+        def costs(states: Array, controls: Array, n: int) -> Array:
+            return model.step_cost(states, controls, n)[:, None]
+
+        probes = Probes(path, self._frame, moves[:-1], lambda values, _: (read(values[..., 0]),))
+        ((within,),) = evaluate(costs, model.autonomous, self._space, [probes])
+        last = model.final_cost(path.states[-1] + moves[-1, :, : len(directions)] @ directions)
+        return np.concatenate([within, read(last[None])])
+
+
+def with_envelope(program: Program, heights: Array, slopes: Array) -> Program:
+    """The program with one more control, of cost one, that must lie above all the planes."""
+    inputs = program.gradients.shape[1] - program.defects.shape[1]
+
+    def wider(array: Array, axes: int = 1, value: float = 0.0) -> Array:
+        pads = [(0, 0)] * (array.ndim - axes) + [(0, 1)] * axes
+        return np.pad(array, pads, constant_values=value)
+
+    low, high, rows = np.split(program.offsets, [inputs, 2 * inputs], axis=1)
+    offsets = [wider(low, value=-1e3), wider(high, value=-1e3), rows, np.maximum(heights, -1e3)]
+    return program._replace(
+        steps=wider(program.steps),
+        gradients=wider(program.gradients, value=1.0),
+        hessians=wider(program.hessians, 2),
+        final=wider(program.final, 2),
+        damping=wider(program.damping),
+        rows=np.concatenate([wider(program.rows), wider(slopes, value=-1.0)], axis=1),
+        offsets=np.hstack(offsets),
+    )
