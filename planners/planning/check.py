@@ -13,6 +13,7 @@ from tsa_gym.plant import Plant
 from tsa_gym.problem import Problem
 
 _GREATLY = 0.25  # of the cost
+_GROSS = 0.1  # in the frame, for the integration error of one step
 _NEGLIGIBLE = 1e-3  # in the frame: integration errors that add up to less need no trial run
 
 
@@ -53,7 +54,9 @@ def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
     finer = problem.refined()
     if finer is None or (plan.basis is not None and plan.terms is None):
         return None
-    if _integration_error(finer, plan, true) < _NEGLIGIBLE:
+    errors = _integration_errors(finer, plan, true)
+    # With no gains to hold it, an unstable model would magnify any error. Only gross ones count.
+    if errors.max() < _GROSS if plan.terms is None else errors.sum() < _NEGLIGIBLE:
         return None
     refined = plan.carry_out(finer, state, steps)
     if abs(refined.cost - true.cost) <= _allowance(plan):
@@ -71,8 +74,8 @@ def _allowance(plan: Plan) -> float:
     return _GREATLY * plan.path.cost_scale + _NEGLIGIBLE**2 * curvature
 
 
-def _integration_error(finer: Problem, plan: Plan, true: Path) -> float:
-    """The sum over the path of how far the finer step lands from the coarser one, in the frame."""
+def _integration_errors(finer: Problem, plan: Plan, true: Path) -> Array:
+    """At each step, how far the finer one lands from the coarser one, in the frame."""
     at = true.states[:-1, None], true.controls[:, None]
     after = across(finer.next_states, finer.autonomous, true.start, *at)[:, 0]
-    return float(np.abs(plan.reduced(after - true.states[1:]) @ plan.frame.coordinates).sum())
+    return np.linalg.norm(plan.reduced(after - true.states[1:]) @ plan.frame.coordinates, axis=1)

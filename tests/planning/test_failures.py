@@ -1,5 +1,6 @@
 """A plan that cannot be relied on says so, and says why."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from tree_problems import integrator
@@ -74,3 +75,15 @@ def test_a_plan_that_relies_on_integration_error_is_reported(problem):
 @pytest.mark.filterwarnings("error")
 def test_substeps_are_the_remedy():
     assert stats_of(stiff(32)).failure is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_unstable_plan_over_a_finite_set_raises_no_false_alarm():
+    env = gym.make("tsa_gym/AllenCahn-v0", action_levels=2, actuators=1)
+    TSAPlanner(env).act(env.reset()[0])
+
+
+def test_a_finite_set_can_rely_on_integration_error_too():
+    env = ControlEnv(stiff(1), action_levels=7)
+    with pytest.warns(PlanWarning, match="Halving"):
+        TSAPlanner(env).act(env.reset()[0])
