@@ -1,6 +1,7 @@
 """A linear-quadratic problem in the few directions that its controls and start can reach."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from tsa_gym.constraints import KINDS, Constraints
 from tsa_gym.problem import Problem
 
 _MAX_RANK = 400
+_SKETCH = _MAX_RANK + 50
+_DRIFT = 1e-5  # of the initial state; less than this starts no new plan
 
 
 class LinearModel(Constraints):
@@ -117,7 +120,7 @@ def reachable_model(problem: Problem, state: Array, steps: int, error: float) ->
     basis, weights = exact_pod(_orbit(forward, starts, steps), 1e-15, _MAX_RANK)
     for share in (0.1, 1e-3, 0.0):
         model = LinearModel(problem, basis[: max(1, int((weights > share * error).sum()))])
-        misses = _response_errors(model, starts, steps)
+        misses = np.array([np.linalg.norm(m, axis=1) for _, m in _responses(model, starts, steps)])
         # A path is the free response plus one impulse response per step and input.
         if misses[:, 0].max() + misses[:, 1:].sum() <= error:
             return model
@@ -130,31 +133,75 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     Its basis holds what the controls reach and every direction that the cost couples to that.
     The rest of a state adds to the cost, but by an amount that no control changes.
     """
+    size, plain = problem.state_dim, problem.without_reference()  # which couples no directions
     starts = unit_rows(_input_directions(problem))
-    reached, weights = exact_pod(_tamed(_free_step(problem), starts, steps), accuracy, _MAX_RANK)
-    if len(reached) > problem.state_dim / 2 and problem.state_dim <= _MAX_RANK:
-        return LinearModel(problem, np.eye(problem.state_dim))
-    reached = reached * (weights / (weights[0] or 1.0))[:, None]
-    states = np.vstack([reached, np.zeros_like(starts)])
+    for tolerance in (accuracy, accuracy**2):  # the second is for entries in very small units
+        reached, weights = exact_pod(_tamed(_free_step(plain), starts, steps), tolerance, _MAX_RANK)
+        if len(reached) > size / 2 and size <= _MAX_RANK:
+            break
+        reached = reached * (weights / (weights[0] or 1.0))[:, None]
+        blocks = chain([reached], _coupled(plain, reached, steps, tolerance))
+        basis = _following_the_start(plain, exact_pod(blocks, tolerance, _MAX_RANK)[0], steps)
+        model = LinearModel(problem, basis)
+        if _responds_alike(model, starts, steps, 1e3 * accuracy):
+            return model
+        if len(basis) >= _MAX_RANK:
+            break
+    return LinearModel(problem, np.eye(size)) if size <= _MAX_RANK else None
+
+
+def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> Iterable[Array]:
+    """The directions of a state whose later cost depends on the controls."""
+    states = np.vstack([reached, np.zeros((problem.control_dim, problem.state_dim))])
     controls = np.eye(len(states))[:, len(reached) :]
-    plain = problem.without_reference()  # a reference couples no two directions
-    running = plain.pull_back(states, controls, 0, np.zeros_like(states))[0]
-    coupled = [running[: len(reached)], running[len(reached) :], plain.final_gradient(reached)]
+    running = problem.pull_back(states, controls, 0, np.zeros_like(states))[0]
+    coupled = [running[: len(reached)], running[len(reached) :], problem.final_gradient(reached)]
     seeds = np.vstack([block / (np.linalg.norm(block) or 1.0) for block in coupled])
-    seeds, weights = exact_pod([seeds], accuracy, _MAX_RANK)
+    seeds, weights = exact_pod([seeds], tolerance, _MAX_RANK)
 
     def backward(costates: Array) -> Array:
         idle = np.zeros((len(costates), problem.control_dim))
-        return plain.pull_back(np.zeros_like(costates), idle, 0, costates)[0]
+        return problem.pull_back(np.zeros_like(costates), idle, 0, costates)[0]
 
     blocks = _tamed(backward, seeds * weights[:, None] / np.sqrt(steps), steps)
-    basis = exact_pod(
-        (block for part in ([reached], blocks) for block in part), accuracy, _MAX_RANK
-    )
-    model = LinearModel(problem, basis[0])
-    sizes = [np.linalg.norm(block) for block in _orbit(_free_step(problem), starts, steps)]
-    misses = _response_errors(model, starts, steps).max(axis=1)
-    return model if (misses <= 1e3 * accuracy * np.maximum.accumulate(sizes)).all() else None
+    if min(len(seeds) * steps, problem.state_dim) <= 2 * _SKETCH:
+        return blocks
+    # Random mixtures of many snapshots span what they do, and take one SVD in place of dozens.
+    rng, mixtures = np.random.default_rng(0), np.zeros((_SKETCH, problem.state_dim))
+    for block in blocks:
+        mixtures += rng.normal(0, _SKETCH**-0.5, (_SKETCH, len(block))) @ block
+    return [mixtures]
+
+
+def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
+    """The basis, with the initial state's free response added if what it leaves out drifts in.
+
+    Such a drift changes no control, but it looks like a disturbance, and costs a plan every step.
+    """
+    step = _free_step(problem)
+    free = np.vstack(list(_tamed(step, unit_rows(problem.initial_state[None]), steps)))
+    drift = step(free - free @ basis.T @ basis) @ basis.T
+    if np.linalg.norm(drift, axis=1).sum() <= _DRIFT:
+        return basis
+    return exact_pod([np.vstack([basis, free])], _DRIFT / 100, len(basis) + len(free))[0]
+
+
+def _responds_alike(model: LinearModel, starts: Array, steps: int, share: float) -> bool:
+    """Whether the model's responses are right to a share of their size, and of their cost's root.
+
+    The second measure sees an entry that is tiny only because of its units.
+    """
+    problem, idle = model.problem.without_reference(), np.zeros((len(starts), model.G.shape[1]))
+
+    def sizes(rows: Array) -> list[float]:
+        costs = problem.running_cost(rows, idle, 0.0), problem.final_cost(rows)
+        return [np.linalg.norm(rows, axis=1).max(), *np.sqrt(np.abs(costs).max(axis=1))]
+
+    both = np.array([(sizes(y), sizes(miss)) for y, miss in _responses(model, starts, steps)])
+    true, misses = both[:, 0], both[:, 1]
+    close = misses[:, 0] <= share * np.maximum.accumulate(true[:, 0])
+    # An output far from the inputs starts at nothing, so a cost is judged over the whole response.
+    return bool(close.all() and (misses.max(axis=0) <= share * true.max(axis=0)).all())
 
 
 def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
@@ -194,9 +241,8 @@ def _tamed(apply: Callable[[Array], Array], rows: Array, steps: int) -> Iterator
     return _orbit(step, rows, steps)
 
 
-def _response_errors(model: LinearModel, starts: Array, steps: int) -> Array:
-    """How far the model's free response to each start is from the true one, at each step."""
+def _responses(model: LinearModel, starts: Array, steps: int) -> Iterator[tuple[Array, Array]]:
+    """At each step, the true free response to each start, and what the model's misses of it."""
     true = _orbit(_free_step(model.problem), starts, steps)
     reduced = _orbit(lambda rows: rows @ model.F.T, starts @ model.basis.T, steps)
-    pairs = zip(true, reduced, strict=True)
-    return np.array([np.linalg.norm(y - z @ model.basis, axis=1) for y, z in pairs])
+    return ((y, y - z @ model.basis) for y, z in zip(true, reduced, strict=True))
