@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 from scipy.sparse.linalg import splu
 
 from tsa_gym import checks
@@ -144,6 +145,10 @@ def first_order_form(M: Matrix, D: Matrix, K: Matrix, B: Matrix, C: Matrix) -> d
 
 def sparse_factors(matrix: Matrix) -> tuple[Any, tuple[Array, Array] | None]:
     """SuperLU's factors, and the row and column scales of the matrix that they are of, if any."""
+    # SuperLU reserves nearly all the memory that a cap leaves, and OpenBLAS then retries for ever
+    # to get its own workspace. So NumPy's copy of it, and SciPy's, take that first.
+    np.linalg.solve(np.eye(2), np.ones(2))
+    blas.dtrsv(np.eye(2), np.ones(2))
     if factors := _without_pivoting(sparse.csc_array(matrix)):
         return factors, None
     left, right = equilibration(matrix)

@@ -68,7 +68,7 @@ class LinearModel(Constraints):
         gradient = 2 * states @ self.final_weights
         return gradient + self._tracking_terms(self.n_steps)[0] if self._tracks else gradient
 
-    def pair_costs(self, states: Array, controls: Array, n: int | None = None) -> Array:
+    def pair_costs(self, states: Array, controls: Array, n: int) -> Array:
         """Step n's cost of every state with every control, (k, M), as one matrix product."""
         rank, W = len(self.basis), self.weights
         by_state = [
@@ -78,9 +78,7 @@ class LinearModel(Constraints):
         ]
         by_control = [controls, np.ones(len(controls)), _form(controls, W[rank:, rank:])]
         if self._tracks:
-            if n is None and not self.autonomous:
-                raise ValueError("The cost depends on time, so pair_costs needs the step n.")
-            slope, level = self._tracking_terms(n or 0)
+            slope, level = self._tracking_terms(n)
             by_state[1] += states @ slope[:rank] + level
             by_control[2] += controls @ slope[rank:]
         return np.column_stack(by_state) @ np.column_stack(by_control).T

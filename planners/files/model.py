@@ -1,15 +1,20 @@
 """A user's linear system, from a file's variables and the command line's options."""
 
+import math
+import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from planners.files.archives import Archive, read_bytes
-from planners.files.states import STATE_NAMES, read_initial_state
+from planners.files.archives import Archive, read_variables
+from planners.files.dynamics import read_dynamics
+from planners.files.missing import require_complete
+from planners.files.roles import Roles
+from planners.files.states import StateLayout, read_state
+from planners.files.variables import blamed_on
 from tsa_gym import Grid, Problem, checks, matrices
-from tsa_gym.arrays import Array
 
 _DEFAULT_WEIGHTS = {"Q": 1.0, "R": 1.0, "Qf": 0.0}
 
@@ -21,64 +26,99 @@ class Model(NamedTuple):
     notes: list[str]
 
 
-def read_model(path: Path, initial_state: Path | None = None, **options: Any) -> Model:
-    """`options` are `Problem.linear_quadratic`'s; those that are not None override the file."""
+def read_model(
+    path: Path,
+    initial_state: Path | None = None,
+    *,
+    use: Sequence[str] = (),
+    output_cost: bool = False,
+    command: str | None = None,
+    **options: Any,
+) -> Model:
+    """`options` are `Problem.linear_quadratic`'s; those that are not None override the file.
+
+    `use` and `output_cost` are the command's options, and `command` is how it was typed.
+    """
     given = {name: value for name, value in options.items() if value is not None}
-    try:
-        archive = Archive(read_bytes(path))
-        settings, notes = _settings(archive, given, needs_state=initial_state is None)
+    with blamed_on(subject := f"the model in {path}"):
+        archive = Archive(read_variables(path))
+        roles, notes = Roles(archive, use), list[str]()
+        settings = read_dynamics(roles, output_cost or roles.chosen.get("C") is not None, notes)
+        settings["initial_state"] = initial_state or roles.take("y0")
+        settings["dt"], settings["scheme"] = _time_step(roles, given)
+        settings["horizon"] = given["horizon"] if "horizon" in given else _horizon(roles)
+        require_complete(settings, archive, command or shlex.join(["tsa-gym", "solve", str(path)]))
+        size, positions = settings["A"].shape[0], settings.pop("size")
+        settings |= _costs(roles, given, settings, positions, notes)
+        settings["control_bounds"] = given.get("control_bounds") or _bounds(roles)
+        settings["grid"] = _grid(roles, size)
+    if initial_state is None:
+        start = matrices.dense(settings["initial_state"])
+    else:
+        layouts = [StateLayout(size, settings["grid"]), StateLayout(positions, None)]
+        start = _given_state(initial_state, layouts[: 1 + (positions < size)])
+    at_rest = start.size == positions < size  # a second-order model's positions alone
+    settings["initial_state"] = np.append(start, np.zeros(positions)) if at_rest else start
+    with blamed_on(subject):
         problem = Problem.linear_quadratic(**settings)
-    except ValueError as error:
-        raise ValueError(f"Cannot use the model in {path}: {error}") from None
-    if initial_state is not None:
-        settings["initial_state"] = read_initial_state(initial_state, problem)
-        problem = Problem.linear_quadratic(**settings)
+    if settings["control_bounds"] is None:
+        notes.append("The file has no bounds, so the controls have none; set them with --bounds.")
+    if settings["scheme"] != "discrete" and "scheme" not in given and positions == size:
+        left = "" if problem.E is None else "E "
+        notes.append(
+            f"Read as {left}dy/dt = Ay + Bu. If it is {left}y' = Ay + Bu, pass --scheme discrete."
+        )
     if archive.unused:
         notes.append(f"Not used: {', '.join(archive.unused)}.")
     return Model(problem, notes)
 
 
-def _settings(
-    archive: Archive, given: dict[str, Any], needs_state: bool
-) -> tuple[dict[str, Any], list[str]]:
-    def required(value: Any, what: str) -> Any:
-        if value is None:
-            raise ValueError(f"it has no {what}. {archive.listing()}")
-        return value
+def _given_state(source: Path, layouts: list[StateLayout]) -> Any:
+    """The state in a file or, if there is no such file, a number for every unknown."""
+    try:
+        value = None if source.exists() else float(str(source))
+    except ValueError:
+        value = None
+    return read_state(source, layouts) if value is None else np.full(layouts[-1].state_dim, value)
 
-    A = matrices.square_matrix("A", required(archive.take("A"), "matrix A"))
-    size = A.shape[0]
-    _refuse_mass_matrix(archive, size)
-    settings = {"A": A, "B": required(archive.take("B"), "matrix B"), "grid": _grid(archive, size)}
-    notes = []
+
+def _costs(
+    roles: Roles, given: dict[str, Any], system: dict[str, Any], positions: int, notes: list[str]
+) -> dict[str, Any]:
+    size, inputs = system["B"].shape
+    costs: dict[str, Any] = {}
+
+    def weighs_controls(shape: tuple[int, ...]) -> bool:
+        return shape == (inputs, inputs) or math.prod(shape) == max(shape, default=1) in (1, inputs)
+
     for name, default in _DEFAULT_WEIGHTS.items():
-        settings[name] = given[name] if name in given else archive.take(name)
-        if settings[name] is None:
-            settings[name] = default
-            notes.append(f"The file has no {name}, so {name} = {default:g}; set it with --{name}.")
-    state = archive.take(*STATE_NAMES) if needs_state else np.zeros(size)
-    state = required(state, "initial state; add y0, or pass --initial-state")
-    settings["initial_state"] = matrices.dense(state)
-    bounds = given.get("control_bounds") or _bounds(archive)
-    settings["control_bounds"] = required(bounds, "bounds; add umin and umax, or pass --bounds")
-    dt, settings["scheme"] = _time_step(archive, given)
-    settings["dt"] = required(dt, "time step; add dt, or pass --dt")
-    horizon = given["horizon"] if "horizon" in given else _horizon(archive)
-    settings["horizon"] = required(horizon, "horizon; add T, or pass --horizon")
-    discount = given["discount"] if "discount" in given else _scalar(archive, "discount")
-    settings["discount"] = discount or 0.0
-    if settings["scheme"] != "discrete" and "scheme" not in given:
-        notes.append("Read as dy/dt = Ay + Bu. If it is y' = Ay + Bu, pass --scheme discrete.")
-    return settings, notes
+        fits = weighs_controls if name == "R" else None
+        costs[name] = given[name] if name in given else roles.take(name, fits)
+        if costs[name] is None:
+            costs[name], cause = default, f"The file has no {name}"
+            if shapes := roles.shapes(name):
+                cause = f"The file's R, of shape {shapes[0]}, cannot weigh {inputs} input(s)"
+            notes.append(f"{cause}, so {name} = {default:g}; set it with --{name}.")
+    # Files use these names for other things too, so they change the cost only on request.
+    costs["N"] = roles.chosen.get("N")
+    costs["reference"] = given.get("reference", roles.chosen.get("reference"))
+    if "C" not in system and any({size, positions} & set(shape) for shape in roles.shapes("C")):
+        notes.append("Q weighs the whole state. To weigh the outputs Cy, pass --output-cost.")
+    if any(math.prod(shape) == size * inputs and size in shape for shape in roles.shapes("N")):
+        notes.append("To add the file's N to the cost, as 2 y'Nu, pass --use N.")
+    if roles.shapes("reference") and costs["reference"] is None:
+        notes.append("To track the file's reference, pass --use reference.")
+    discount = given["discount"] if "discount" in given else _scalar(roles, "discount")
+    return costs | {"discount": discount or 0.0}
 
 
-def _scalar(archive: Archive, *names: str) -> float | None:
-    value = archive.take(*names)
-    return None if value is None else float(checks.vector(names[0], matrices.dense(value), 1)[0])
+def _scalar(roles: Roles, role: str) -> float | None:
+    value = roles.take(role)
+    return None if value is None else float(checks.vector(role, matrices.dense(value), 1)[0])
 
 
-def _horizon(archive: Archive) -> float | None:
-    value = archive.take("horizon", "T", "Tf")
+def _horizon(roles: Roles) -> float | None:
+    value = roles.take("T")
     if value is None:
         return None
     times = checks.vector("The horizon T", matrices.dense(value))
@@ -87,10 +127,10 @@ def _horizon(archive: Archive) -> float | None:
     return float(times[-1])
 
 
-def _time_step(archive: Archive, given: dict[str, Any]) -> tuple[float | None, str]:
+def _time_step(roles: Roles, given: dict[str, Any]) -> tuple[float | None, str]:
     """dt and the scheme. As in MATLAB, a sample time Ts other than 0 marks discrete time."""
-    dt = given["dt"] if "dt" in given else _scalar(archive, "dt")
-    sample_time = _scalar(archive, "Ts")
+    dt = given["dt"] if "dt" in given else _scalar(roles, "dt")
+    sample_time = _scalar(roles, "Ts")
     scheme = given.get("scheme", "discrete" if sample_time else "implicit_euler")
     if sample_time and sample_time > 0:
         if scheme == "discrete" and dt is not None and not np.isclose(dt, sample_time, atol=0):
@@ -102,13 +142,14 @@ def _time_step(archive: Archive, given: dict[str, Any]) -> tuple[float | None, s
     return 1.0 if dt is None and scheme == "discrete" else dt, scheme
 
 
-def _bounds(archive: Archive) -> tuple[Array, Array] | None:
-    low, high = archive.take("umin", "u_min", "lb"), archive.take("umax", "u_max", "ub")
+def _bounds(roles: Roles) -> tuple[Any, Any] | None:
+    low, high = roles.take("umin"), roles.take("umax")
+    sides = [None if side is None else matrices.dense(side) for side in (low, high)]
     if low is not None and high is not None:
-        return matrices.dense(low), matrices.dense(high)
-    pair = archive.take("control_bounds", "bounds")
+        return sides[0], sides[1]
+    pair = roles.take("bounds")
     if pair is None:
-        return None
+        return None if low is None and high is None else (sides[0], sides[1])
     rows = np.squeeze(matrices.dense(pair))
     readings = [
         table
@@ -120,25 +161,11 @@ def _bounds(archive: Archive) -> tuple[Array, Array] | None:
     return readings[0][0], readings[0][1]
 
 
-def _grid(archive: Archive, size: int) -> Grid | None:
-    points = archive.take("grid", "xgrid", "x")
+def _grid(roles: Roles, size: int) -> Grid | None:
+    points = roles.take("grid")
     if points is None or np.prod(points.shape) != size or size < 2:
         return None
     x = checks.finite_array("grid", matrices.dense(points)).ravel()
     if (np.diff(x) <= 0).any():
         return None
     return Grid((x,), float(np.diff(x).mean()), modes=np.zeros((0, size)))
-
-
-def _refuse_mass_matrix(archive: Archive, size: int) -> None:
-    """Ignoring the E of E·dy/dt = Ay + Bu would solve another problem without a word."""
-    for name in ("E", "M"):
-        if any(path.rpartition(".")[2].upper() == name for path in archive.unused):
-            unused, mass = archive.unused, archive.take(name)
-            if mass.shape != (size, size):
-                archive.unused = unused
-            elif abs(sparse.csr_array(mass) - sparse.eye_array(size)).max() > 0:
-                raise ValueError(
-                    f"{name} looks like a mass matrix, which is not supported. "
-                    f"Save {name}\\A and {name}\\B as A and B, and leave {name} out."
-                )

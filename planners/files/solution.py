@@ -29,9 +29,15 @@ def _plot(problem: Problem, episode: Episode) -> Figure:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     times = problem.dt * np.arange(len(episode.states))
-    if problem.state_dim <= _MOST_LINES:
-        for j, values in enumerate(episode.states.T):
-            left.plot(times, values, label=f"y{j + 1}")
+    as_outputs = problem.C is not None and problem.C.shape[0] <= _MOST_LINES
+    if as_outputs or problem.state_dim <= _MOST_LINES:
+        for j, values in enumerate(
+            problem.C @ episode.states.T if as_outputs else episode.states.T
+        ):
+            left.plot(times, values, label=f"output {j + 1}" if as_outputs else f"y{j + 1}")
+        if problem.reference is not None and (as_outputs or problem.C is None):
+            left.set_prop_cycle(None)  # each reference takes its own line's colour
+            left.plot(times, [problem.reference_at(t) for t in times], "--", linewidth=1)
         left.legend()
     else:
         places = np.arange(1, problem.state_dim + 1) if problem.grid is None else problem.grid.x
@@ -44,6 +50,6 @@ def _plot(problem: Problem, episode: Episode) -> Figure:
         right.stairs(values, times, baseline=None, label=f"u{j + 1}", linewidth=1.5)
     if problem.control_dim <= _MOST_LINES:
         right.legend()
-    left.set(title="State", xlabel="t")
+    left.set(title="Outputs" if as_outputs else "State", xlabel="t")
     right.set(title=f"Controls (cost {episode.cost:.6g})", xlabel="t")
     return figure

@@ -1,43 +1,70 @@
 """Read an initial state from a file, and fit it to a problem's grid."""
 
-import io
+import math
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from planners.files.archives import Archive, read_bytes
+from planners.files.archives import Archive, opener, read_archive
+from planners.files.market import is_market, read_market
+from planners.files.matlab import is_matlab
 from planners.files.text import Table, read_tables
+from planners.files.variables import blamed_on, damage_reported
 from tsa_gym import Grid, Problem, checks
 from tsa_gym.arrays import Array
+from tsa_gym.limits import MAX_UNKNOWNS
 from tsa_gym.matrices import dense
 
 STATE_NAMES = ("y0", "x0", "initial_state")
+_MOST_COLUMNS = 10
 
 
-def read_initial_state(path: str | os.PathLike[str], problem: Problem) -> Array:
-    """The state in a .npy, .npz, .mat or text file: a row, a column, or x and y columns.
+class StateLayout(NamedTuple):
+    """What a state has to fit, for a problem that is not yet made."""
+
+    state_dim: int
+    grid: Grid | None
+
+
+def read_initial_state(path: str | os.PathLike[str], problem: Problem | StateLayout) -> Array:
+    """The state in a .npy, .npz, .mat, Matrix Market or text file: a row, a column, or x and y.
 
     Raises ValueError, naming the cause, if the file is unreadable, ambiguous or does not fit.
     """
-    try:
-        states, errors = [], []
-        for table in _read(read_bytes(Path(path))):
+    return read_state(Path(path), [problem])
+
+
+def read_state(path: Path, layouts: Sequence[Problem | StateLayout]) -> Array:
+    """`read_initial_state` for the first of the layouts that the file fits."""
+    with blamed_on(f"the initial state in {path}"):
+        tables, refusals = _read(path), []
+        for layout in layouts:
             try:
-                states.append(_fit(table, problem))
+                return _only_reading(tables, layout)
             except ValueError as error:
-                errors.append(error)
-        if not states:
-            raise errors[0] if len(errors) == 1 else _neither_reading(errors)
-        if not np.array_equal(states[0], states[-1]):
-            raise ValueError(
-                "its commas are ambiguous: they may be decimal marks or separate columns. "
-                "Write the numbers with decimal points."
-            )
-    except ValueError as error:
-        raise ValueError(f"Cannot use the initial state in {path}: {error}") from None
+                refusals.append(error)
+        raise refusals[0]
+
+
+def _only_reading(tables: list[Table], problem: Problem | StateLayout) -> Array:
+    states, errors = [], []
+    for table in tables:
+        try:
+            states.append(_fit(table, problem))
+        except ValueError as error:
+            errors.append(error)
+    if not states:
+        raise errors[0] if len(errors) == 1 else _neither_reading(errors)
+    if not np.array_equal(states[0], states[-1]):
+        raise ValueError(
+            "its commas are ambiguous: they may be decimal marks or separate columns. "
+            "Write the numbers with decimal points."
+        )
     return states[0]
 
 
@@ -45,27 +72,32 @@ def _neither_reading(errors: list[ValueError]) -> ValueError:
     return ValueError(f"with commas as separators, {errors[0]} As decimal marks, {errors[1]}")
 
 
-def _read(content: bytes) -> list[Table]:
-    if content.startswith(b"\x93NUMPY"):
-        try:
-            array = np.load(io.BytesIO(content), allow_pickle=False)
-        except Exception as error:  # a damaged header can raise the parser's errors too
-            raise ValueError(f"it is damaged, or not a plain array of numbers ({error}).") from None
-    elif content.startswith((b"PK\x03", b"MATLAB 5", b"MATLAB 7")):
-        archive = Archive(content)
-        only = [name.rpartition(".")[2] for name in archive.unused if len(archive.unused) == 1]
-        array = archive.take(*STATE_NAMES, *only)
+def _read(path: Path) -> list[Table]:
+    opened, head, size = opener(path)
+    if head.startswith(b"\x93NUMPY"):
+        damage = damage_reported("it is damaged, or not a plain array of numbers ({}).", size)
+        with damage, opened() as file:
+            array = np.load(file, allow_pickle=False)
+    elif head.startswith(b"PK\x03") or is_matlab(head):
+        archive = Archive(read_archive(opened, head, size))
+        only = archive.unused if len(archive.unused) == 1 else []
+        array = archive.take(only or archive.find(*STATE_NAMES))
         if array is None:
             raise ValueError(f"it has no variable named y0 or x0. {archive.listing()}")
     else:
-        return read_tables(content)
+        with opened() as file:
+            if not is_market(head):
+                return read_tables(file.read())
+            array = read_market(file.read())
+    if math.prod(array.shape) > _MOST_COLUMNS * MAX_UNKNOWNS:  # a sparse one may be any size
+        raise ValueError(f"it has shape {array.shape}. Save one state, as a vector.")
     values = checks.finite_array("it", dense(array)).squeeze()
     if values.ndim > 2 or values.size == 0:
         raise ValueError(f"it has shape {array.shape}. Save one state, as a vector.")
     return [Table(np.atleast_2d(values), [])]
 
 
-def _fit(table: Table, problem: Problem) -> Array:
+def _fit(table: Table, problem: Problem | StateLayout) -> Array:
     (values, names), size, grid = table, problem.state_dim, problem.grid
     named = [j for j, name in enumerate(names) if re.fullmatch(r"x(\W.*)?", name)]
     if 1 in values.shape:
@@ -109,7 +141,7 @@ def _spans(x: Array, grid: Grid | None) -> bool:
     return bool((gaps <= 1.01 * spacings).all() and (-gaps <= overhang).all())
 
 
-def _resample(x: Array, columns: Array, problem: Problem) -> Array:
+def _resample(x: Array, columns: Array, problem: Problem | StateLayout) -> Array:
     grid, size = problem.grid, problem.state_dim
     if grid is None or len(grid.axes) > 1:
         if grid is None and len(x) == size and (np.diff(x) > 0).all():

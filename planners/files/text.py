@@ -29,7 +29,7 @@ class Table(NamedTuple):
 
 def read_tables(content: bytes) -> list[Table]:
     """The ways to read the text: two if its commas could be either separators or decimal marks."""
-    header, lines = _split_header(_lines(_decode(content)))
+    header, lines = _split_header(_lines(decode(content)))
     body = "\n".join(text for _, text in lines)
     if not re.search("[,;]", body) and re.search(r"\d +[-+.\d]", body):  # tabs mixed with spaces
         lines = [(number, " ".join(text.split())) for number, text in lines]
@@ -48,7 +48,8 @@ def read_tables(content: bytes) -> list[Table]:
     return tables
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
+    """The text, in whichever encoding, with look-alikes of digits and signs made plain."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -193,13 +193,11 @@ def test_a_model_reads_the_same_however_it_was_saved(tmp_path, content):
     [
         (mat(without("B")), "no matrix B. The file holds: A, Q"),
         (mat(without("y0")), "--initial-state"),
-        (mat(without("umax")), "--bounds"),
         (mat(without("dt")), "--dt"),
         (mat(MODEL | {"B": np.ones((2, 2))}), "B has shape"),
         (mat(MODEL | {"A": "text"}), "A holds text"),
         (mat(MODEL | {"A": np.nan * MODEL["A"]}), "A contains NaN"),
         (mat(MODEL | {"old": {"A": np.eye(3)}}), "A and old.A differ"),
-        (mat(MODEL | {"E": 2 * np.eye(3)}), "mass matrix"),
         (mat(MODEL | {"Ts": 0.5}), "discrete-time"),
         (mat(MODEL)[:300], "damaged"),
         (npz(MODEL)[:300], "damaged"),

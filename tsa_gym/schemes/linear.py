@@ -1,7 +1,6 @@
 """Schemes for E·ẏ = A y + B u. Each is a map y' = F y + G u, with F kept as sparse factors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -51,11 +50,6 @@ def linear_scheme(
     A = masses[0](dense(A).T).T if masses else dense(A)
     flow, exact_cost = integrate(A, B, cost, dt, discount)
     return Stepper(*_affine([Product(flow[:, :size])], flow[:, size:]), exact_cost)
-
-
-def linear_stepper(scheme: str, A: Matrix, B: Array, Q: Any, R: Any, dt: float, _: Any) -> Stepper:
-    """`linear_scheme` for a problem with a cost of its own."""
-    return linear_scheme(scheme, A, B, dt)
 
 
 def _affine(factors: list, G: Array) -> tuple[Callable, Callable]:
