@@ -1,4 +1,4 @@
-"""A problem's linear dynamics and quadratic cost along its uncontrolled path."""
+"""A problem's linear dynamics and quadratic cost along a path."""
 
 from functools import partial
 
@@ -14,27 +14,36 @@ _NUDGE = 1e-4  # of an entry's scale: small for first differences, yet clear of 
 class Linearisation:
     """Derivatives by z = (y, u) at `points[n]`. Step N has the terminal cost and no dynamics.
 
-    The dynamics' own curvature is left out, as in LQR and unlike Newton's method.
+    The path is `states` and `controls` over the last len(controls) steps; by default it is zero,
+    which serves a linear-quadratic problem and cannot grow. Each row w of `watched` adds (w·y)² to
+    the terminal cost's Hessian. The dynamics' own curvature is left out, as in LQR.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(
+        self,
+        problem: Problem,
+        states: Array | None = None,
+        controls: Array | None = None,
+        watched: Array | None = None,
+    ) -> None:
+        self.problem, self.first = problem, 0
         size, (low, high) = problem.state_dim, problem.control_bounds
         self.points = np.zeros((problem.n_steps + 1, size + problem.control_dim))
-        control_nudge = _NUDGE * np.where(high > low, high - low, 1.0)
+        self._watched = np.zeros((0 if watched is None else len(watched), self.points.shape[1]))
+        self._watched[:, :size] = 0.0 if watched is None else watched
+        ranges = np.ptp(problem.working_bounds, axis=0)
+        control_nudge = _NUDGE * np.where(ranges > 0, ranges, 1.0)
         self._curvature: Array | None = None
-        if problem.is_linear_quadratic and (low < high).all():
-            # Any path gives the same model, and zero cannot grow.
-            self._nudge = np.append(np.full(size, _NUDGE * problem.state_scale), control_nudge)
-            return
-        # Differences stay inside the bounds, beyond which a user's function may be undefined.
-        margin = np.where(high > low, 2 * control_nudge, 0.0)
-        self.points[:, size:] = np.clip(0.0, low + margin, high - margin)
-        self.points[0, :size] = problem.initial_state
-        for n in range(problem.n_steps):
-            self.points[n + 1, :size] = self._step(self.points[n : n + 1], n)[0]
-        scale = np.abs(self.points[:, :size]).max() or problem.state_scale
-        self._nudge = np.append(np.full(size, _NUDGE * scale), control_nudge)
+        if states is not None and controls is not None:
+            self.first = problem.n_steps - len(controls)
+            # Differences stay inside the bounds, beyond which a user's function may be undefined.
+            margin = np.where(high > low, 2 * control_nudge, 0.0)
+            self.points[self.first : -1, size:] = np.clip(controls, low + margin, high - margin)
+            self.points[self.first :, :size] = states
+        scale = np.abs(self.points[:, :size]).max() or np.abs(problem.initial_state).max()
+        self._nudge = np.append(
+            np.full(size, _NUDGE * (scale or problem.state_scale)), control_nudge
+        )
 
     def push(self, changes: Array, n: int) -> Array:
         """The change in the next state for each row of changes to z."""
@@ -53,7 +62,7 @@ class Linearisation:
         """(The cost's Hessian)·change + costate·(the step's Jacobian), by row. Needs jacobians."""
         curved = directional(self._cost_gradient(n), self.points[n], changes, self._nudge)
         if n == self.problem.n_steps:
-            return curved
+            return curved + 2 * changes @ self._watched.T @ self._watched
         rows = np.tile(self.points[n], (len(costates) + 1, 1))
         pulled = self._adjoint(rows, n, np.vstack([costates, np.zeros_like(costates[0])]))
         return curved + pulled[:-1] - pulled[-1]
@@ -61,7 +70,9 @@ class Linearisation:
     def cost_hessian(self, n: int) -> Array:
         """Step n's cost's second derivatives, as a full matrix."""
         if self.problem.jacobians is not None:
-            return partials(self._cost_gradient(n), self.points[n], self._nudge)
+            curvature = partials(self._cost_gradient(n), self.points[n], self._nudge)
+            last = n == self.problem.n_steps
+            return curvature + 2 * self._watched.T @ self._watched if last else curvature
         cost = partial(self._cost, n=n)
         self._curvature = hessian(cost, self.points[n], self._nudge, self._curvature)
         return self._curvature

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.baselines.condensed import condense
-from planners.baselines.constrained_program import ConstrainedProgram, constrained_program
-from planners.baselines.open_loop import improve, solve_open_loop
-from planners.baselines.quadratic_program import BoundedProgram, Solution
+from planners.baselines.iterative_lqr import MAX_UNKNOWNS, descend_with_feedback, is_unstable
+from planners.baselines.lqr import regulators
+from planners.baselines.open_loop import improve, rank, solve_open_loop
+from planners.baselines.programs.program import Solution
+from planners.baselines.programs.solver import convex_solver
 from planners.baselines.replanning import Replanner
 from planners.baselines.rounding import ROUNDINGS, Rounding
-from planners.baselines.shooting import Plan
+from planners.baselines.shooting import Plan, simulate, track
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 
@@ -26,66 +27,94 @@ class _Memory(NamedTuple):
 class MPCPlanner(Replanner[_Memory]):
     """Solves the remaining problem at every step, warm-started from the last plan.
 
-    Convex linear-quadratic problems go to OSQP (extra `mpc`) or, with an affine state constraint,
-    to an exact active-set method. The rest go to L-BFGS-B shooting. `solver` says which.
+    Convex linear-quadratic problems with affine constraints are solved exactly, stable or not, and
+    `solver` is then `"active_set"`. The rest go to `"shooting"`, which finds a local minimum.
 
     | Argument | Meaning |
     |---|---|
+    | `env` | the environment |
     | `rounding` | for Discrete actions, how the relaxed control is rounded: `sum_up` or `nearest` |
     | `starts` | starting guesses for an episode's first shooting solve |
-    | `iterations` | the most for a warm L-BFGS-B run; a first one may take ten times as many |
+    | `iterations` | the most for a warm shooting solve; a first one may take ten times as many |
+    | `estimator` | `"kalman"` or `"ensemble"`; chosen for you if `env` has sensors |
     """
 
     def __init__(
-        self, env: Any, *, rounding: str = "nearest", starts: int = 1, iterations: int = 100
+        self,
+        env: Any,
+        *,
+        rounding: str = "nearest",
+        starts: int = 1,
+        iterations: int = 100,
+        estimator: str | None = None,
     ) -> None:
-        super().__init__(env)
+        super().__init__(env, estimator)
         checks.choice("rounding", rounding, ROUNDINGS)
         self.starts = checks.count("starts", starts)
         self.iterations = checks.count("iterations", iterations)
         allowed = self.action_map.control_set
         self._rounding = None if allowed is None else Rounding(allowed, rounding)
-        self._program: BoundedProgram | ConstrainedProgram | None = None
-        self.solver = "shooting"
-        if condensed := condense(self.problem):
-            if self.problem.constraint is None:
-                self._program, self.solver = BoundedProgram(condensed), "osqp"
-            elif program := constrained_program(condensed):
-                self._program, self.solver = program, "active_set"
+        self._convex = convex_solver(self.problem)
+        self.solver = "shooting" if self._convex is None else "active_set"
 
     def _replan(self, state: Array, n: int, memory: _Memory | None) -> tuple[Array, _Memory]:
         last, carry = memory or (None, 0.0)
         plan: Solution | Plan | None = None
-        if self._program is not None:
-            plan = self._program.solve(state, n, last if isinstance(last, Solution) else None)
-        plan = plan or self._shoot(state, n, last)
+        if self._convex is not None:
+            plan = self._convex.solve(state, n, last if isinstance(last, Solution) else None)
+        if plan is None:
+            plan = None if last is None else self._continue(state, n, last)
+            if plan is None or not np.isfinite(plan.cost):
+                plan = self._start(state, n)
+            self._warn_of_doubts(plan)
         control = plan.controls[0]
         if self._rounding is not None:
             control, carry = self._rounding.step(control, carry)
         return control, _Memory(plan, carry)
 
-    def _shoot(self, state: Array, n: int, last: Solution | Plan | None) -> Plan:
-        problem, plan = self.problem, None
-        if last is not None:
-            tail = slice(n - problem.n_steps, None)
-            known = last.multipliers if isinstance(last, Plan) else None
-            multipliers = None if known is None else known[tail]
-            plan = improve(
-                problem, state, last.controls[tail], self.iterations, _TOLERANCE, multipliers
-            )
-        if plan is None or not np.isfinite(plan.cost):
-            plan = solve_open_loop(
-                problem,
-                state,
-                n,
-                starts=self.starts,
-                iterations=10 * self.iterations,
-                tolerance=_TOLERANCE,
-            )
+    def _start(self, state: Array, n: int) -> Plan:
+        """Shooting from open-loop guesses, and from LQR if that already does better."""
+        problem, iterations = self.problem, 10 * self.iterations
+        found = solve_open_loop(
+            problem, state, n, starts=self.starts, iterations=iterations, tolerance=_TOLERANCE
+        )
+        if problem.state_dim > MAX_UNKNOWNS:
+            return found
+        regulated = [track(problem, state, *each) for each in regulators(problem, state, n)]
+        # By cost alone, since LQR knows nothing of the constraints.
+        rival = min(regulated, key=lambda plan: plan.cost, default=found)
+        guesses = [found] if is_unstable(found) else []
+        guesses += [rival] if rival.cost < found.cost else []
+        return min([*(self._improve(plan, iterations) for plan in guesses), found], key=rank)
+
+    def _continue(self, state: Array, n: int, last: Solution | Plan) -> Plan:
+        problem, tail = self.problem, slice(n - self.problem.n_steps, None)
+        controls = np.clip(last.controls[tail], *problem.control_bounds)
+        if isinstance(last, Solution) or last.gains is None:
+            guess = simulate(problem, state, controls)
+        else:
+            guess = track(problem, state, controls, last.gains[tail], last.states[:-1][tail])
+        known = last.multipliers if isinstance(last, Plan) else None
+        return self._improve(guess, self.iterations, None if known is None else known[tail])
+
+    def _improve(self, plan: Plan, iterations: int, multipliers: Array | None = None) -> Plan:
+        with_feedback = self.problem.state_dim <= MAX_UNKNOWNS and is_unstable(plan)
+        descend = descend_with_feedback if with_feedback else None
+        return improve(plan, iterations, _TOLERANCE, multipliers, descend)
+
+    def _warn_of_doubts(self, plan: Plan) -> None:
         if not np.isfinite(plan.cost):
             message = "Every plan that MPC tried overflows from this state; its action is a guess."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
         elif not plan.feasible:
-            message = "MPC found no plan that meets the state constraint; it violates it least."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return plan
+            message = (
+                "MPC found no plan that meets every control, terminal and state constraint; "
+                "it violates them least."
+            )
+        elif (self._convex or self.problem.state_dim > MAX_UNKNOWNS) and is_unstable(plan):
+            message = (
+                "MPC's plan may be far from the best: errors grow a thousandfold along it, and "
+                "shooting cannot correct for that here. Shorten the horizon, or widen the bounds."
+            )
+        else:
+            return
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

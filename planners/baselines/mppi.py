@@ -1,5 +1,6 @@
 """Model predictive path integral control."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ from scipy import optimize
 
 from planners.baselines.replanning import Replanner
 from planners.baselines.rounding import Rounding
+from planners.core.errors import PlanWarning
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 
 _FIRST_PLAN_EFFORT = 20  # an episode's first plan takes this many times the iterations
 _EFFECTIVE_SHARE = 0.05  # of the samples, which sets the temperature
+_COST_SHARE = 0.3  # the spread of the costs, beside that of an equality's misses
 _SPREADS = (0.003, 0.3)  # the least and the greatest noise, as shares of the control range
 
 
@@ -20,16 +23,27 @@ class MPPIPlanner(Replanner[Array]):
 
     It needs no derivative and no scale: the noise is a shrinking share of the control range,
     and T is set so that a twentieth of the samples count. It acts on the best sequence seen.
+    Samples that break a constraint are dropped; if all do, it warns and violates it least.
 
     | Argument | Meaning |
     |---|---|
+    | `env` | the environment |
     | `seed` | the same seed and observations give the same actions |
     | `samples` | sequences per iteration |
     | `iterations` | per step; the first step takes twenty times as many |
+    | `estimator` | `"kalman"` or `"ensemble"`; chosen for you if `env` has sensors |
     """
 
-    def __init__(self, env: Any, seed: int = 0, *, samples: int = 256, iterations: int = 4) -> None:
-        super().__init__(env)
+    def __init__(
+        self,
+        env: Any,
+        seed: int = 0,
+        *,
+        samples: int = 256,
+        iterations: int = 4,
+        estimator: str | None = None,
+    ) -> None:
+        super().__init__(env, estimator)
         self.seed = checks.count("seed", seed, least=0)
         self.samples = checks.count("samples", samples, least=8, most=1_000_000)
         self.iterations = checks.count("iterations", iterations)
@@ -48,28 +62,39 @@ class MPPIPlanner(Replanner[Array]):
             spreads = np.geomspace(greatest / 5, least, self.iterations)
         if self._rounding is not None:  # small noise would be rounded away
             spreads = np.maximum(spreads, greatest)
+        ranges = np.ptp(self.problem.working_bounds, axis=0)
         for spread in spreads:
-            noise = spread * (high - low) * _smooth_noise(rng, self.samples // 2 - 1, mean.shape)
+            noise = spread * ranges * _smooth_noise(rng, self.samples // 2 - 1, mean.shape)
             trials = np.clip(np.concatenate([[best, mean], mean + noise, mean - noise]), low, high)
             if self._rounding is not None:
                 trials = self._rounding.nearest(trials)
-            scores = self._score(state, n, trials)
+            scores, feasible = self._score(state, n, trials)
             best, mean = trials[scores.argmin()], np.tensordot(_weights(scores), trials, 1)
+        if not feasible:
+            message = "No sample of MPPI meets the constraints; it meets them roughly at best."
+            warnings.warn(message, PlanWarning, stacklevel=2)
         return best[0], best
 
-    def _score(self, state: Array, n: int, trials: Array) -> Array:
-        """The costs of the feasible sequences or, if there is none, the violations."""
+    def _score(self, state: Array, n: int, trials: Array) -> tuple[Array, bool]:
+        """The costs of the feasible sequences or else the violations, and if any is feasible."""
         problem = self.problem
         states = np.tile(state, (len(trials), 1))
         costs, violations = np.zeros((2, len(trials)))
         with np.errstate(all="ignore"):
             for k in range(trials.shape[1]):
-                states, charges = problem.advance(states, trials[:, k], n + k)
+                before, (states, charges) = states, problem.advance(states, trials[:, k], n + k)
                 costs += problem.step_discount**k * charges
-                violations += problem.constraint_values(states, n + k + 1).max(axis=1, initial=0.0)
+                violations += problem.step_violations(before, trials[:, k], states, n + k)
             costs += problem.step_discount ** trials.shape[1] * problem.final_cost(states)
             violations[~np.isfinite(costs + violations)] = np.inf
-        return np.where(violations == 0, costs, np.inf) if violations.min() == 0 else violations
+        if violations.min() == 0:
+            return np.where(violations == 0, costs, np.inf), True
+        finite = np.isfinite(violations)
+        if problem.terminal_equality is not None and finite.any():
+            # No sample ever meets an equality, so the cost must count beside the miss.
+            price = violations[finite].std() / (costs[finite].std() or 1.0)
+            violations[finite] += _COST_SHARE * price * costs[finite]
+        return violations, not problem.is_constrained
 
 
 def _smooth_noise(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> Array:

@@ -1,14 +1,17 @@
-"""Optimal open-loop controls by L-BFGS-B, with an augmented Lagrangian for state constraints."""
+"""Optimal open-loop controls by L-BFGS-B, with an augmented Lagrangian for constraints."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
-from planners.baselines.shooting import Penalty, Plan, gradient, simulate
+from planners.baselines.shooting import ROUNDING, Penalty, Plan, gradient, merit, simulate
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
+
+Descent = Callable[[Plan, Penalty | None, int, float], Plan]  # iterations and tolerance last
 
 _PATIENCE = 8  # iterations, over which a gain below the tolerance ends a run
 _MULTIPLIER_UPDATES = 12
@@ -31,11 +34,10 @@ def solve_open_loop(
     """
     state = problem.initial_state if state is None else state
     guesses = starting_guesses(problem, starts, step, seed)
+    plans = [simulate(problem, state, u) for u in guesses]
     constants = [np.broadcast_to(u, guesses[0].shape) for u in problem.sample_controls()]
-    guesses[0] = min(
-        (simulate(problem, state, u) for u in (guesses[0], *constants)), key=rank
-    ).controls
-    return min((improve(problem, state, u, iterations, tolerance) for u in guesses), key=rank)
+    plans[0] = min(plans[0], *(simulate(problem, state, u) for u in constants), key=rank)
+    return min((improve(plan, iterations, tolerance) for plan in plans), key=rank)
 
 
 def starting_guesses(problem: Problem, starts: int, step: int = 0, seed: int = 0) -> list[Array]:
@@ -58,54 +60,57 @@ def rank(plan: Plan) -> tuple[float, float]:
 
 
 def improve(
-    problem: Problem,
-    state: Array,
-    controls: Array,
+    plan: Plan,
     iterations: int,
     tolerance: float,
     multipliers: Array | None = None,
+    descend: Descent | None = None,
 ) -> Plan:
-    """The local minimum that `controls` leads to; the least violation if none is feasible."""
-    plan = simulate(problem, state, np.clip(controls, *problem.control_bounds))
+    """The local minimum that `plan` leads to; the least violation if none is feasible.
+
+    `descend` minimises the cost and a penalty, and is L-BFGS-B by default.
+    """
+    descend = descend or _descend
     if not np.isfinite(plan.cost):
         return plan
-    if problem.constraint is None:
-        return _descend(problem, plan, None, iterations, tolerance)
-    start, size = plan, np.abs(plan.constraints).max() or 1.0
-    weight = _FIRST_WEIGHT * (abs(plan.cost) or 1.0) / size**2
-    multipliers = np.zeros_like(plan.constraints) if multipliers is None else multipliers
+    if not plan.problem.is_constrained:
+        return descend(plan, None, iterations, tolerance)
+    # Each column has its own units. Its size is how it varies, since an offset may be huge.
+    start, sizes = plan, plan.allowance.max(axis=0) / ROUNDING
+    sizes = np.maximum(sizes, plan.constraints.max(axis=0))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    weights = np.tile(_FIRST_WEIGHT * (abs(plan.cost) or 1.0) / sizes**2, (len(plan.controls), 1))
+    if multipliers is None or multipliers.shape != weights.shape:
+        multipliers = np.zeros_like(weights)
     previous_error = np.inf
     for _ in range(_MULTIPLIER_UPDATES):
-        plan = _descend(problem, plan, Penalty(weight, multipliers / weight), iterations, tolerance)
-        change = np.maximum(plan.constraints, -multipliers / weight)
-        multipliers, error = multipliers + weight * change, np.abs(change).max()
-        if error <= plan.allowance / 2:
+        plan = descend(plan, Penalty(weights, multipliers / weights), iterations, tolerance)
+        change = np.maximum(plan.constraints, -multipliers / weights)
+        multipliers, error = multipliers + weights * change, np.abs(change / sizes).max()
+        if (np.abs(change) <= plan.allowance / 2).all():
             break
         if error > previous_error / 10:
-            weight *= 10
+            weights = 10 * weights
         previous_error = error
     return min(replace(plan, multipliers=multipliers if plan.feasible else None), start, key=rank)
 
 
-def _descend(
-    problem: Problem, plan: Plan, penalty: Penalty | None, iterations: int, tolerance: float
-) -> Plan:
-    low, high = (np.broadcast_to(bound, plan.controls.shape) for bound in problem.control_bounds)
-    unit = np.where(high > low, high - low, 1.0)
-
-    def merit(trial: Plan) -> float:
-        return trial.cost + (0.0 if penalty is None else float(penalty(trial.constraints).sum()))
+def _descend(plan: Plan, penalty: Penalty | None, iterations: int, tolerance: float) -> Plan:
+    problem, shape = plan.problem, plan.controls.shape
+    low, high = (np.broadcast_to(bound, shape) for bound in problem.control_bounds)
+    ranges = np.ptp(problem.working_bounds, axis=0)
+    unit = np.broadcast_to(np.where(ranges > 0, ranges, 1.0), shape)
 
     def objective(scaled: Array, scale: float) -> tuple[float, Array]:
         nonlocal plan
         controls = np.clip(scaled.reshape(unit.shape) * unit, low, high)
         trial = simulate(problem, plan.states[0], controls)
         with np.errstate(all="ignore"):
-            value = merit(trial) / scale
-            slope = (gradient(problem, trial, penalty) * unit).ravel() / scale
+            value = merit(trial, penalty) / scale
+            slope = (gradient(trial, penalty) * unit).ravel() / scale
         if not (np.isfinite(value) and np.isfinite(slope).all()):
             return 100.0, np.zeros_like(scaled)  # finite, so that the line search backs away
-        if merit(trial) < merit(plan):
+        if merit(trial, penalty) < merit(plan, penalty):
             plan = trial
         if value > 2:  # likewise: a huge value would shrink the next trial step to nothing
             return 2 + np.log(value - 1), slope / (value - 1)
@@ -113,13 +118,13 @@ def _descend(
 
     def stop_if_stalled(_: Array) -> None:
         # SciPy's own test looks at one iteration, and stops far too soon on an unstable system.
-        history.append(merit(plan))
+        history.append(merit(plan, penalty))
         if len(history) > _PATIENCE and history[0] - history[-1] <= tolerance * abs(history[-1]):
             raise StopIteration
 
     # SciPy's tolerances are relative only for values near 1, so rescale after a large fall.
     for _ in range(8):
-        scale = abs(merit(plan)) or 1.0
+        scale = abs(merit(plan, penalty)) or 1.0
         history: deque[float] = deque(maxlen=_PATIENCE + 1)
         optimize.minimize(
             objective,
@@ -131,6 +136,6 @@ def _descend(
             callback=stop_if_stalled,
             options={"maxiter": iterations, "maxcor": 30, "ftol": 1e-15, "gtol": 10 * tolerance},
         )
-        if not 0 < abs(merit(plan)) < 0.01 * scale:
+        if not 0 < abs(merit(plan, penalty)) < 0.01 * scale:
             break
     return plan

@@ -12,8 +12,8 @@ Memory = TypeVar("Memory")
 class Replanner(ModelPlanner, Generic[Memory]):
     """Keeps a warm start for each row of a batch, for as long as that row's clock moves forward."""
 
-    def __init__(self, env: Any) -> None:
-        super().__init__(env)
+    def __init__(self, env: Any, estimator: str | None = None) -> None:
+        super().__init__(env, estimator)
         self._memories: dict[int, tuple[int, Memory]] = {}
 
     @abstractmethod

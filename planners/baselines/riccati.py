@@ -25,6 +25,8 @@ def riccati_path(problem: Problem) -> RiccatiPath:
         raise ValueError(
             "The Riccati solution needs a continuous-time problem from Problem.linear_quadratic."
         )
+    if any(part is not None for part in (problem.E, problem.C, problem.N, problem.reference)):
+        raise ValueError("The Riccati solution takes no E, C, N or reference. Use LQRPlanner.")
     size = checks.count("The state's size", problem.state_dim, most=MAX_DENSE_UNKNOWNS)
     try:
         steer = linalg.cho_solve(linalg.cho_factor(problem.R), problem.B.T)

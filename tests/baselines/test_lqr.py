@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, optimize
 
 from planners import LQRPlanner, rollout
-from planners.baselines import lqr
+from planners.baselines import sweeps
 from planners.baselines.riccati import riccati_path
 from tsa_gym import ControlEnv, Problem
 from tsa_gym.pdes.advection import advection
@@ -89,7 +89,7 @@ def test_advection_is_linearised_close_to_its_optimum():
 def test_the_sweep_for_large_grids_gives_the_same_feedback(monkeypatch):
     env = gym.make("tsa_gym/Burgers-v0", grid_points=20, horizon=0.2, discount=1.0)
     by_matrices = LQRPlanner(env)
-    monkeypatch.setattr(lqr, "_products_are_quicker", lambda problem: True)
+    monkeypatch.setattr(sweeps, "_products_are_quicker", lambda problem: True)
     by_products = LQRPlanner(env)
     np.testing.assert_allclose(by_products.gains, by_matrices.gains, atol=1e-6)
     np.testing.assert_allclose(by_products.offsets, by_matrices.offsets, atol=1e-6)
@@ -101,7 +101,7 @@ def test_a_fine_grid_needs_no_dense_matrix():
 
 def test_an_uncontrolled_path_that_overflows_is_refused():
     problem = Problem.from_ode(
-        f=lambda y, u, t: y**3 + u,
+        f=lambda y, u, t: y**3 + u + 5,
         running_cost=lambda y, u, t: y[:, 0] ** 2,
         initial_state=[2.0],
         dt=0.1,

@@ -1,6 +1,5 @@
 import copy
 import pickle
-import sys
 
 import gymnasium as gym
 import numpy as np
@@ -11,13 +10,12 @@ from scipy import optimize
 from test_lqr import SYSTEM, scipy_optimum
 
 from planners import LQRPlanner, MPCPlanner, MPPIPlanner, rollout
-from planners.baselines import condensed
 from planners.baselines.open_loop import solve_open_loop
 from planners.baselines.optimum import exact_optimum
+from planners.baselines.programs import condensed
 from planners.baselines.rounding import Rounding
 from planners.baselines.shooting import Penalty, gradient, simulate
 from tsa_gym import ControlEnv, Problem
-from tsa_gym.extras import MissingExtraError
 from tsa_gym.pdes.allen_cahn import allen_cahn
 from tsa_gym.pdes.heat import heat
 from tsa_gym.pdes.van_der_pol import van_der_pol
@@ -74,14 +72,15 @@ def test_the_optimum_from_another_state_and_with_no_control_cost():
     assert exact_optimum(Problem.linear_quadratic(**settings), state) == pytest.approx(truth)
 
 
-def test_the_optimum_needs_no_stored_state_maps(monkeypatch):
-    monkeypatch.setattr(condensed, "_MAX_ENTRIES", 20 * 99)
-    assert exact_optimum(heat()) == pytest.approx(0.010042927, abs=1e-9)
+def test_mpc_needs_no_stored_state_maps(monkeypatch):
+    monkeypatch.setattr(condensed, "MAX_ENTRIES", 20 * 99)
+    env = ControlEnv(heat())
+    assert rollout(env, MPCPlanner(env)).cost == pytest.approx(0.010042927, abs=1e-9)
 
 
 @pytest.mark.parametrize(
     "settings",
-    [{"process_noise": 0.1}, {"initial_spread": 0.1}, {"action_levels": 2}, {"min_temperature": 0}],
+    [{"process_noise": 0.1}, {"initial_spread": 0.1}, {"action_levels": 2}],
 )
 def test_there_is_no_exact_optimum_beyond_the_deterministic_box(settings):
     assert exact_optimum(gym.make("tsa_gym/Heat-v0", **settings)) is None
@@ -143,7 +142,10 @@ def test_an_obstacle_is_avoided(make):
 @pytest.mark.parametrize("convert", [lambda p: p, plain])
 def test_gradients_match_differences_of_the_cost(convert):
     problem = convert(van_der_pol(horizon=0.6, discount=0.5, obstacle=(1.9, -0.4, 0.5)))
-    controls, penalty = np.linspace(-0.5, 0.8, 4), Penalty(3.0, np.full((4, 1), 0.1))
+    controls, penalty = (
+        np.linspace(-0.5, 0.8, 4),
+        Penalty(np.full((4, 1), 3.0), np.full((4, 1), 0.1)),
+    )
 
     def plan(flat):
         return simulate(problem, problem.initial_state, flat[:, None])
@@ -151,7 +153,7 @@ def test_gradients_match_differences_of_the_cost(convert):
     truth = optimize.approx_fprime(
         controls, lambda u: plan(u).cost + penalty(plan(u).constraints).sum()
     )
-    np.testing.assert_allclose(gradient(problem, plan(controls), penalty)[:, 0], truth, atol=1e-5)
+    np.testing.assert_allclose(gradient(plan(controls), penalty)[:, 0], truth, atol=1e-5)
 
 
 def test_shooting_reaches_the_known_optima():
@@ -230,10 +232,3 @@ def test_batches_new_episodes_and_copies(name, make):
 def test_a_bad_argument_is_named(make, name, value):
     with pytest.raises(ValueError, match=name):
         make(ControlEnv(heat()), **{name: value})
-
-
-def test_without_osqp_mpc_names_the_extra_and_the_optimum_still_works(monkeypatch):
-    monkeypatch.setitem(sys.modules, "osqp", None)
-    with pytest.raises(MissingExtraError, match="mpc"):
-        MPCPlanner(ControlEnv(heat()))
-    assert exact_optimum(heat()) == pytest.approx(0.010042927, abs=1e-9)

@@ -83,7 +83,8 @@ class Transcription:
     ) -> tuple[Any, list[tuple[Any, bool]]]:
         """The cost, and blocks of constraints, each marked True if it is an equality."""
         symbols, discount = self._symbols, self.problem.step_discount
-        total, waiting = 0, []
+        total = 0
+        waiting: list[tuple[Any, bool]] = []
         rows: list[tuple[Any, bool]] = []
         for k, own in enumerate(variables):
             defects, cost, limits = symbols.stages[n + k](states[k], own, states[k + 1])

@@ -1,0 +1,1 @@
+"""Linear-quadratic problems as quadratic programs, for MPC and the exact optimum."""
