@@ -7,7 +7,10 @@ from planners.bench.peers.ipopt import solve_open_loop
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("env_id")
-    found = solve_open_loop(parser.parse_args().env_id)
+    try:
+        found = solve_open_loop(parser.parse_args().env_id)
+    except ValueError as refusal:
+        parser.error(str(refusal))
     print(
         f"cost {found.cost:.9g} after {found.iterations} iterations"
         f"{'' if found.converged else ', not converged'}: "
