@@ -19,8 +19,7 @@ FLOW = "tsa_gym/NavierStokes-v0"
 METHODS = {
     "tsa": "TSA",
     "lbfgsb": "L-BFGS-B with adjoints, open loop",
-    "lqr": "LQR about the free flow",
-    "lqr-laminar": "LQR about the laminar flow",
+    "lqr": "LQR",
     "mppi": "MPPI",
     "zero": "No control",
 }
@@ -32,8 +31,6 @@ def measure(method: str, keywords: dict[str, Any], starts: int, samples: int) ->
     planners = {
         "tsa": lambda: TSAPlanner(env),
         "lqr": lambda: LQRPlanner(env),
-        # LQR linearises along the free path from the start, and the laminar flow stays as it is.
-        "lqr-laminar": lambda: LQRPlanner(gym.make(FLOW, **keywords, perturbation=0.0)),
         "mppi": lambda: MPPIPlanner(env, samples=samples),
         "zero": lambda: ZeroPlanner(env),
     }

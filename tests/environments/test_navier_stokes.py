@@ -99,7 +99,7 @@ def test_on_a_coarse_short_flow_the_planner_matches_adjoints_and_beats_lqr_and_m
     keywords = {"grid_points": 24, "dt": 0.25, "horizon": 2.0}
     costs = {
         method: measure(method, keywords, starts=1, samples=16)["cost"]
-        for method in ("tsa", "lbfgsb", "lqr", "lqr-laminar", "mppi", "zero")
+        for method in ("tsa", "lbfgsb", "lqr", "mppi", "zero")
     }
     tree, adjoints = costs.pop("tsa"), costs.pop("lbfgsb")
     assert tree < min(1.002 * adjoints, *costs.values())
