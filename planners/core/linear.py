@@ -133,19 +133,19 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     """
     size, plain = problem.state_dim, problem.without_reference()  # which couples no directions
     starts = unit_rows(_input_directions(problem))
-    for tolerance in (accuracy, accuracy**2):  # the second is for entries in very small units
-        reached, weights = exact_pod(_tamed(_free_step(plain), starts, steps), tolerance, _MAX_RANK)
-        if len(reached) > size / 2 and size <= _MAX_RANK:
-            break
-        reached = reached * (weights / (weights[0] or 1.0))[:, None]
-        blocks = chain([reached], _coupled(plain, reached, steps, tolerance))
-        basis = _following_the_start(plain, exact_pod(blocks, tolerance, _MAX_RANK)[0], steps)
-        model = LinearModel(problem, basis)
-        if _responds_alike(model, starts, steps, 1e3 * accuracy):
-            return model
-        if len(basis) >= _MAX_RANK:
-            break
-    return LinearModel(problem, np.eye(size)) if size <= _MAX_RANK else None
+    reached, weights = exact_pod(_tamed(_free_step(plain), starts, steps), accuracy, _MAX_RANK)
+    if len(reached) > size / 2 and size <= _MAX_RANK:
+        return LinearModel(problem, np.eye(size))
+    reached = reached * (weights / (weights[0] or 1.0))[:, None]
+    blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
+    basis = _following_the_start(plain, exact_pod(blocks, accuracy, _MAX_RANK)[0], steps)
+    model = LinearModel(problem, basis)
+    norms = np.linalg.norm
+    sizes, misses = np.transpose(
+        [(norms(y), norms(miss, axis=1).max()) for y, miss in _responses(model, starts, steps)]
+    )
+    follows = (misses <= 1e3 * accuracy * np.maximum.accumulate(sizes)).all()
+    return model if follows and _slopes_agree(model, steps, 1e3 * accuracy) else None
 
 
 def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> Iterable[Array]:
@@ -184,22 +184,34 @@ def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
     return exact_pod([np.vstack([basis, free])], _DRIFT / 100, len(basis) + len(free))[0]
 
 
-def _responds_alike(model: LinearModel, starts: Array, steps: int, share: float) -> bool:
-    """Whether the model's responses are right to a share of their size, and of their cost's root.
+def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:
+    """Whether the cost's gradient by the controls is the true one, to a share of its size.
 
-    The second measure sees an entry that is tiny only because of its units.
+    Unlike a distance between states, this sees an entry that is tiny only in its units. It is
+    tried from the start, from a rough state of the same sizes, and with random controls.
     """
-    problem, idle = model.problem.without_reference(), np.zeros((len(starts), model.G.shape[1]))
+    problem, rng = model.problem, np.random.default_rng(0)
+    start, (low, high) = problem.initial_state, problem.working_bounds
+    states = np.vstack([start, start * rng.normal(size=len(start)), 0 * start])
+    controls = np.zeros((steps, 3, len(low)))
+    controls[:, 2] = rng.uniform(low, high, (steps, len(low)))
 
-    def sizes(rows: Array) -> list[float]:
-        costs = problem.running_cost(rows, idle, 0.0), problem.final_cost(rows)
-        return [np.linalg.norm(rows, axis=1).max(), *np.sqrt(np.abs(costs).max(axis=1))]
+    def slopes(system: Problem | LinearModel, states: Array) -> Array:
+        path = [states]
+        for n in range(steps):
+            path.append(system.next_states(path[-1], controls[n], n))
+        costates, found = system.final_gradient(path.pop()), np.empty_like(controls)
+        for n in reversed(range(steps)):
+            costates = problem.step_discount * costates
+            costates, found[n] = system.pull_back(path.pop(), controls[n], n, costates)
+        return found * (high - low)
 
-    both = np.array([(sizes(y), sizes(miss)) for y, miss in _responses(model, starts, steps)])
-    true, misses = both[:, 0], both[:, 1]
-    close = misses[:, 0] <= share * np.maximum.accumulate(true[:, 0])
-    # An output far from the inputs starts at nothing, so a cost is judged over the whole response.
-    return bool(close.all() and (misses.max(axis=0) <= share * true.max(axis=0)).all())
+    with np.errstate(all="ignore"):
+        true = slopes(problem, states)
+        misses = np.abs(slopes(model, states @ model.basis.T) - true).max(axis=(0, 2))
+    sizes = np.abs(true).max(axis=(0, 2))
+    sizes[:2] = sizes[:2].max()  # a symmetric start may have no slope at all
+    return not (misses > share * sizes).any()  # an overflow is no evidence against the model
 
 
 def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
