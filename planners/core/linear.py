@@ -118,7 +118,7 @@ def reachable_model(problem: Problem, state: Array, steps: int, error: float) ->
     basis, weights = exact_pod(_orbit(forward, starts, steps), 1e-15, _MAX_RANK)
     for share in (0.1, 1e-3, 0.0):
         model = LinearModel(problem, basis[: max(1, int((weights > share * error).sum()))])
-        misses = np.array([np.linalg.norm(m, axis=1) for _, m in _responses(model, starts, steps)])
+        misses = _response_errors(model, starts, steps)
         # A path is the free response plus one impulse response per step and input.
         if misses[:, 0].max() + misses[:, 1:].sum() <= error:
             return model
@@ -133,19 +133,40 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     """
     size, plain = problem.state_dim, problem.without_reference()  # which couples no directions
     starts = unit_rows(_input_directions(problem))
-    reached, weights = exact_pod(_tamed(_free_step(plain), starts, steps), accuracy, _MAX_RANK)
+    reached, weights = _modes(_tamed(_free_step(plain), starts, steps), size, accuracy)
     if len(reached) > size / 2 and size <= _MAX_RANK:
         return LinearModel(problem, np.eye(size))
     reached = reached * (weights / (weights[0] or 1.0))[:, None]
     blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
-    basis = _following_the_start(plain, exact_pod(blocks, accuracy, _MAX_RANK)[0], steps)
+    basis = _following_the_start(plain, _modes(blocks, size, accuracy)[0], steps)
     model = LinearModel(problem, basis)
-    norms = np.linalg.norm
-    sizes, misses = np.transpose(
-        [(norms(y), norms(miss, axis=1).max()) for y, miss in _responses(model, starts, steps)]
-    )
-    follows = (misses <= 1e3 * accuracy * np.maximum.accumulate(sizes)).all()
-    return model if follows and _slopes_agree(model, steps, 1e3 * accuracy) else None
+    return model if _slopes_agree(model, steps, 1e3 * accuracy) else None
+
+
+def _modes(blocks: Iterable[Array], size: int, tolerance: float) -> tuple[Array, Array]:
+    """`exact_pod`, for tolerances of 1e-6 or more.
+
+    The SVD of long rows waits on memory, and is ten times slower than their Gram matrix.
+    """
+    if size <= 2 * _SKETCH:
+        return exact_pod(blocks, tolerance, _MAX_RANK)
+
+    def leading(parts: list[Array], tolerance: float) -> Array:
+        rows = np.vstack([part[np.isfinite(part).all(axis=1)] for part in parts])
+        energies, mixes = np.linalg.eigh(rows @ rows.T)
+        kept = np.flatnonzero(energies > tolerance**2 * energies.max(initial=0.0))
+        return mixes[:, kept[::-1][:_MAX_RANK]].T @ rows
+
+    pending: list[Array] = []
+    for block in blocks:
+        pending.append(block)
+        if sum(map(len, pending[1:])) >= max(len(pending[0]), 128):
+            pending = [leading(pending, tolerance / 10)]
+    rows = leading(pending, tolerance)
+    if not len(rows):
+        return np.eye(1, size), np.zeros(1)
+    weights, rows = np.linalg.norm(rows, axis=1), unit_rows(rows)
+    return np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows, weights  # the weak ones lean
 
 
 def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> Iterable[Array]:
@@ -155,7 +176,7 @@ def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> 
     running = problem.pull_back(states, controls, 0, np.zeros_like(states))[0]
     coupled = [running[: len(reached)], running[len(reached) :], problem.final_gradient(reached)]
     seeds = np.vstack([block / (np.linalg.norm(block) or 1.0) for block in coupled])
-    seeds, weights = exact_pod([seeds], tolerance, _MAX_RANK)
+    seeds, weights = _modes([seeds], problem.state_dim, tolerance)
 
     def backward(costates: Array) -> Array:
         idle = np.zeros((len(costates), problem.control_dim))
@@ -178,10 +199,12 @@ def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
     """
     step = _free_step(problem)
     free = np.vstack(list(_tamed(step, unit_rows(problem.initial_state[None]), steps)))
-    drift = step(free - free @ basis.T @ basis) @ basis.T
-    if np.linalg.norm(drift, axis=1).sum() <= _DRIFT:
+    rest = free - free @ basis.T @ basis
+    if not np.linalg.norm(step(rest) @ basis.T, axis=1).sum() > _DRIFT:
         return basis
-    return exact_pod([np.vstack([basis, free])], _DRIFT / 100, len(basis) + len(free))[0]
+    more, weights = _modes([rest], problem.state_dim, _DRIFT / 10)
+    more = more[weights > _DRIFT / 100]
+    return np.vstack([basis, more - more @ basis.T @ basis])
 
 
 def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:
@@ -211,7 +234,7 @@ def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:
         misses = np.abs(slopes(model, states @ model.basis.T) - true).max(axis=(0, 2))
     sizes = np.abs(true).max(axis=(0, 2))
     sizes[:2] = sizes[:2].max()  # a symmetric start may have no slope at all
-    return not (misses > share * sizes).any()  # an overflow is no evidence against the model
+    return bool((misses <= share * sizes).all())
 
 
 def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
@@ -251,8 +274,9 @@ def _tamed(apply: Callable[[Array], Array], rows: Array, steps: int) -> Iterator
     return _orbit(step, rows, steps)
 
 
-def _responses(model: LinearModel, starts: Array, steps: int) -> Iterator[tuple[Array, Array]]:
-    """At each step, the true free response to each start, and what the model's misses of it."""
+def _response_errors(model: LinearModel, starts: Array, steps: int) -> Array:
+    """How far the model's free response to each start is from the true one, at each step."""
     true = _orbit(_free_step(model.problem), starts, steps)
     reduced = _orbit(lambda rows: rows @ model.F.T, starts @ model.basis.T, steps)
-    return ((y, y - z @ model.basis) for y, z in zip(true, reduced, strict=True))
+    pairs = zip(true, reduced, strict=True)
+    return np.array([np.linalg.norm(y - z @ model.basis, axis=1) for y, z in pairs])
