@@ -78,7 +78,10 @@ def rollout(
 ) -> Episode:
     """One episode from `env.reset(seed=seed, options=options)`. The planner is not reset."""
     policy = as_policy(planner)
-    obs, info = env.reset(seed=seed, options=options)
+    # Some published environments take neither keyword, or give None for their info.
+    given: dict[str, Any] = {"seed": seed, "options": options}
+    obs, info = env.reset(**{name: value for name, value in given.items() if value is not None})
+    info = info or {}
     states, controls, costs, seconds = [np.copy(info.get("state", obs))], [], [], []
     violation, done = 0.0, False
     filtered = hasattr(planner, "estimate") and getattr(planner, "estimator", None) is not None
@@ -90,6 +93,7 @@ def rollout(
         if filtered:
             estimates.append(planner.estimate(obs))
         obs, reward, terminated, truncated, info = env.step(action)
+        info = info or {}
         states.append(np.copy(info.get("state", obs)))
         controls.append(np.copy(info.get("control", action)))
         costs.append(info.get("cost", -float(reward)) if "control" in info else -float(reward))

@@ -31,3 +31,15 @@ def test_predict_gets_only_the_keywords_that_it_takes():
     env = gym.make(HEAT, horizon=0.1)
     np.testing.assert_array_equal(rollout(env, Plain()).controls, [[0], [0]])
     np.testing.assert_array_equal(rollout(env, Forwarding()).controls, [[0], [-0.5]])
+
+
+def test_an_environment_whose_reset_takes_nothing_and_whose_info_is_none():
+    class Bare(gym.Env):
+        def reset(self):
+            return np.zeros(1), None
+
+        def step(self, action):
+            return np.ones(1), -2.0, True, False, None
+
+    episode = rollout(Bare(), lambda obs: 5)
+    assert (episode.states.tolist(), episode.cost) == ([[0], [1]], 2)
