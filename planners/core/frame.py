@@ -108,7 +108,8 @@ class ScaledModel:
         The latter matters where wide bounds stand in for none; it never exceeds half the range.
         """
         size, leverage = self.leverage(path)
-        return size, self.space.half_range / np.clip(leverage, 1.0, 1e6)
+        span = self.space.half_range / np.clip(leverage, 1.0, 1e6)
+        return size, span * self._linear_share(path, span) if self.small else span
 
     def leverage(self, path: Path) -> tuple[float, Array]:
         """The state's size, and by how many of them half of each input's range moves it a step."""
@@ -133,6 +134,20 @@ class ScaledModel:
         states = np.tile(path.states[0], (len(moves), 1))
         after = self.model.next_states(states, space.relaxed.nearest(centre + moves), path.start)
         return np.nan_to_num((after[:-1] - after[-1]) / 1e-4, posinf=0.0, neginf=0.0)
+
+    def _linear_share(self, path: Path, span: Array) -> Array:
+        """The share of each span over which an input's effect keeps growing, as an angle's does not."""
+        space, shares = self.space, 0.25 ** np.arange(8)
+        if not space.relaxable or isinstance(self.model, LinearModel):
+            return np.ones_like(span)
+        centre = path.controls[0]
+        moves = np.diag(np.where(space.high - centre < centre - space.low, -span, span))
+        controls = np.vstack([*(centre + shares[:, None, None] * moves), centre])
+        after = self.model.next_states(
+            np.tile(path.states[0], (len(controls), 1)), controls, path.start
+        )
+        effects = np.abs(after[:-1] - after[-1]).sum(axis=1).reshape(len(shares), -1)
+        return shares[(effects / shares[:, None] >= effects[-1] / shares[-1] / 3).argmax(axis=0)]
 
     def _units(self, path: Path, span: Array) -> Array:
         """Each entry's size, or a share of what the rest does to it, or of a guess's gaps in it."""

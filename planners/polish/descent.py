@@ -1,5 +1,7 @@
 """The course of Newton steps in one basin: their damping, their frame, and when to stop."""
 
+from collections import deque
+
 import numpy as np
 
 from planners.core.frame import ScaledModel
@@ -39,6 +41,7 @@ class Descent:
         self.kinks: KinkedCost | None = None
         self._linear = isinstance(scaled.model, LinearModel)
         self.iterations, self.saving = 0, np.inf  # the latest step's promise, in the cost's units
+        self.recent_savings = deque([np.inf], maxlen=4)
         self.converged, self.trouble = False, ""
         self.local: LocalModel | None = None
         self.solution: Solution | None = None
@@ -97,10 +100,14 @@ class Descent:
     def propose(self, expansion: Expansion, rows: tuple[Array, Array | None]) -> Step | None:
         """The step to try, or None if there is none this time."""
         self.iterations += 1
-        local = self.local = self._local_model(expansion, *rows)
+        before, local = self.local, self._local_model(expansion, *rows)
+        self.local = local
         if not np.isfinite(local.variation + local.slopes.step.sum() + local.defects.sum()):
             self.trouble = "the model returns NaN or infinity right beside the path"
             return None
+        if before is not None and before.frame is local.frame:  # the same damping, in the new unit
+            self._damping *= before.variation / local.variation
+            self._damping = min(max(self._damping, _LEAST_DAMPING), _MOST_DAMPING)
         unit, damping = local.variation, self._damping
         scale = max(min(self.path.cost_scale / unit, 1.0), 1e-7)
         solution = self._solve(local, self._tolerance * scale / 10)
@@ -111,6 +118,7 @@ class Descent:
         self._costates = unit * solution.costates @ self.frame.coordinates.T
         self._multipliers = unit * local.multipliers(solution) / local.rows.units
         previous, self.saving = self.saving, unit * verdict.saving
+        self.recent_savings.append(self.saving)
         self._verdict, self._scale, self._taken = verdict, scale, 0.0
         self._age, gain = self._age + 1, verdict.saving / scale
         # Old second derivatives serve for as long as the savings fall quickly.
@@ -161,7 +169,9 @@ class Descent:
             lacking = (1 - shares[0]) * abs(verdict.gain) / (self.solution.x**2).sum(axis=1).mean()
             most = max(self._damping, _SOME_DAMPING) * 10 / LENGTHS[chosen]
             self._damping = float(np.fmin(self._damping + max(lacking, self._damping) / 2, most))
-        if self._damping > _MOST_DAMPING:
+        if self._taken:  # damping cannot shorten a step that only closes gaps
+            self._damping = min(self._damping, _MOST_DAMPING / 100)
+        elif self._damping > _MOST_DAMPING:
             self.trouble = "no step lowers the cost; the problem may have jumps or kinks"
 
     def _settle(self) -> None:
@@ -184,12 +194,11 @@ class Descent:
         """Newton's step if its model is convex, else Gauss–Newton's, damped until that is."""
         space, price = self.scaled.space, self._prices[0]
         accuracy = 1e-9 if self._linear and not local.levels.size else 1e-3
-        bent = local.curvatures.step is not None or local.rows.bend is not None
         cold = 0.1 * max(1.0, local.levels.max(initial=0.0)) ** 2
         warm = max(self.saving / local.variation, floor, local.levels.max(initial=0.0) ** 2)
         duals = None if self.solution is None or warm > cold else self.solution.duals
         while self._damping <= _MOST_DAMPING:
-            for exact in (True, False) if bent else (True,):
+            for exact in (True, False):
                 program = local.program(space, exact, self._damping, price)
                 if found := solve(program, accuracy, floor, min(warm, cold), duals):
                     return found

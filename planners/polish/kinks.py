@@ -42,10 +42,12 @@ class KinkedCost:
 
     def roughness(self, path: Path) -> float:
         """The sum of the jumps in slope that lie within a difference's reach of the path."""
-        line = INCREMENT * np.array([0, 1, -1, 2, -2])[:, None] * self._draws(path, 1)
+        line = INCREMENT * np.array([0, 1, -1, 10, -10])[:, None] * self._draws(path, 1)
 
         def jumps(values: Array) -> Array:
-            return np.abs(values @ np.array([-1.5, 1, 1, -0.25, -0.25])) / INCREMENT
+            # Over ten times the distance a smooth slope turns ten times as far; a kink, no further.
+            near, far = np.abs(np.array([[-2, 1, 1, 0, 0], [-0.2, 0, 0, 0.1, 0.1]]) @ values.T)
+            return np.fmax(near - far / 4, 0.0) / INCREMENT
 
         return float(path.discounts @ self._sample(path, line, jumps))
 

@@ -93,7 +93,7 @@ class LocalModel:
         return (space.low - controls) / span, (space.high - controls) / span
 
     def hessians(self, exact: bool) -> tuple[Array, Array]:
-        """Of the steps and of the last level: the Lagrangian's, or else the cost's alone."""
+        """Of the steps and of the last level: the Lagrangian's, or else the cost's, made convex."""
         (running, step, last), rank = self.curvatures, len(self.slopes.final)
         final = np.zeros(running.shape[1:])
         final[:rank, :rank] = last
@@ -102,9 +102,11 @@ class LocalModel:
                 self.planes.hessians[:-1],
                 self.planes.hessians[-1, :rank, :rank],
             )
-        if exact and step is not None:
+        if not exact:
+            return _convex(running), _convex(final)
+        if step is not None:
             running = running + step
-        if exact and self.rows.bend is not None:
+        if self.rows.bend is not None:
             running, final = running + self.rows.bend[:-1], final + self.rows.bend[-1]
         return running, final
 
@@ -208,6 +210,17 @@ class LocalModel:
 
     def _moves(self, solution: Solution) -> Array:
         return (self.normals @ solution.x[:, : self.normals.shape[2], None])[..., 0]
+
+
+def _convex(hessians: Array) -> Array:
+    """Without downward curvature, which differences also invent across a seam such as max(y, 0)²."""
+    slack = 1e-7 * np.abs(hessians).max(axis=(-1, -2), keepdims=True) + 1e-300
+    try:
+        np.linalg.cholesky(hessians + slack * np.eye(hessians.shape[-1]))
+    except np.linalg.LinAlgError:
+        bends, axes = np.linalg.eigh(hessians)
+        return (axes * np.abs(bends)[..., None, :]) @ np.swapaxes(axes, -1, -2)
+    return hessians
 
 
 def _centred(quadratic: Quadratic) -> Quadratic:

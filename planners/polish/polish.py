@@ -14,9 +14,8 @@ from planners.polish.expansion import expand
 from planners.polish.quadratic import Quadratic
 from planners.polish.trials import measure, run, try_steps
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 400
 _SAME_BASIN = 0.05  # in the frame
-_KINKED = 3  # descents that carry on over kinks, where steps cost more
 _KINK_CHECKS = 6  # steps between two
 
 
@@ -34,16 +33,21 @@ class Polished(NamedTuple):
 
 
 def polish(
-    scaled: ScaledModel, guesses: list[Path], deadline: Deadline = NEVER, distinct: bool = False
+    scaled: ScaledModel,
+    guesses: list[Path],
+    deadline: Deadline = NEVER,
+    rival: Polished | None = None,
+    distinct: bool = False,
 ) -> Polished | None:
     """The best path that the guesses lead to, or None if all of them overflow.
 
     A guess's states need not follow from its controls, so nothing is ever replayed in open loop.
-    Guesses that come close to one another are merged, unless they are `distinct`.
+    Guesses that come close to one another are merged, unless they are `distinct`. Those that
+    cannot catch up with a `rival` are dropped, and if all are, the result is None too.
     """
     constraints = ConstraintRows(scaled.model, scaled.space, guesses[0])
     return _best_true_path(
-        scaled, constraints, _descend(scaled, constraints, guesses, deadline, distinct)
+        scaled, constraints, _descend(scaled, constraints, guesses, deadline, rival, distinct)
     )
 
 
@@ -52,7 +56,8 @@ def _descend(
     constraints: ConstraintRows,
     guesses: list[Path],
     deadline: Deadline,
-    distinct: bool = False,
+    rival: Polished | None,
+    distinct: bool,
 ) -> list[Descent]:
     """All descents take each phase of a step together, in the same calls of the model."""
     model, space, start = scaled.model, scaled.space, guesses[0].start
@@ -71,7 +76,7 @@ def _descend(
         for descent, tried in zip(moving, trials, strict=True):
             descent.accept(tried)
         running = [d for d in running if d.running]
-        running = running if distinct else _worth_continuing(descents, running)
+        running = running if distinct else _worth_continuing(descents, running, rival)
         if not running or iteration % _KINK_CHECKS == 0:
             running = _with_kinks_noticed(descents, running)
         if not running or deadline.remaining < 0:
@@ -83,29 +88,31 @@ def _descend(
 
 
 def _with_kinks_noticed(descents: list[Descent], running: list[Descent]) -> list[Descent]:
-    """If the cheapest path lies on kinks, the best few go on with steps that allow for them."""
+    """If the cheapest path lies on kinks, it and the running ones go on allowing for them."""
     live = [d for d in descents if (d in running or not d.running) and d.solution is not None]
     cheapest = min(live, key=lambda d: (not d.feasible, d.path.cost), default=None)
     if cheapest is None or not cheapest.on_kinks():
         return running
-    running = list(dict.fromkeys([cheapest, *sorted(running, key=lambda d: d.path.cost)]))[:_KINKED]
+    running = list(dict.fromkeys([cheapest, *running]))
     for descent in running:
         descent.expect_kinks()
     return running
 
 
-def _worth_continuing(descents: list[Descent], running: list[Descent]) -> list[Descent]:
+def _worth_continuing(
+    descents: list[Descent], running: list[Descent], rival: Polished | None
+) -> list[Descent]:
     """Drop those that have joined a better one's basin, or that cannot catch up with a minimum."""
-    if len(descents) == 1:
-        return running
     done = [d for d in descents if d.converged and d.feasible]
-    leader = min(done, key=lambda d: d.path.cost, default=None)
+    minima = [(d.path.cost, d.iterations) for d in done]
+    if rival is not None and not rival.trouble and not rival.path.violations.any():
+        minima.append((rival.path.cost, rival.iterations))
+    lowest, iterations = min(minima, default=(np.inf, 0))
     kept: list[Descent] = []
     for descent in sorted(running, key=lambda d: d.saving):
-        if leader is not None and descent.path.cost > leader.path.cost:
-            behind = descent.path.cost - leader.path.cost > 100 * descent.saving
-            if behind or descent.iterations > 2 * leader.iterations + 20:
-                continue
+        behind, late = descent.path.cost - lowest, descent.iterations > 2 * iterations + 20
+        if behind > 0 and (late or behind > 100 * max(descent.recent_savings)):
+            continue
         if not any(_same_basin(other, descent) for other in done + kept):
             kept.append(descent)
     return kept

@@ -83,6 +83,7 @@ def grow_beam(
     guide: Guide | None = None,
     elite: float = 0.5,
     select: Selection | None = None,
+    ceiling: float = np.inf,
     hold: int = 1,
     along: Array | None = None,
     keep_states: bool = False,
@@ -92,7 +93,8 @@ def grow_beam(
     """Grow a tree with at most `width` nodes per level.
 
     Children rank by cost so far plus the guide's estimate, or else plus the terminal cost; see
-    `Selector` for which are kept by default. Infeasible children are cut while one is feasible.
+    `Selector` for which are kept by default. Infeasible children are cut while one is feasible,
+    and so are those that have spent more than `ceiling`.
 
     An edge spans `hold` steps, over which its control stays the same, or changes as the (H, m)
     controls `along` do. Where one step moves a state much less than a cell, that is what lets a
@@ -122,6 +124,8 @@ def grow_beam(
         alive = np.flatnonzero((children.spent if guide is None else ranks) < np.inf)
         if not alive.size:
             return beam
+        if ceiling < np.inf and children.spent[alive].min() < ceiling:
+            alive = alive[children.spent[alive] < ceiling]
         violated = children.violated[alive]
         if stop == len(steps):  # an equality is met only up to rounding
             violated[violated < 1e-12 * violated[violated < np.inf].max(initial=0.0)] = 0.0

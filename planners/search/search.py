@@ -31,7 +31,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
         if found is not None and not found.trouble and not found.path.violations.any():
             return found
     for round_, width in enumerate(trees.widths):
-        latest = _round(trees, width, guesses if round_ == 0 else [])
+        latest = _round(trees, width, guesses if round_ == 0 else [], found)
         before, found = found, _better(found, latest)
         if trees.deadline.remaining < 0 or not explore:
             break
@@ -57,7 +57,8 @@ def _doubtful(trees: Trees, found: Polished | None, before: Polished | None) -> 
     if found.minima > 1 and (before is None or gains(path, before.path)):
         return True
     # A cost that measures the distance to a goal, and stays high to the end, may mean a trap.
-    staying = model.step_cost(path.states[-1:], trees.scaled.space.rest[None], path.steps[-1])[0]
+    ways = np.vstack([trees.scaled.space.rest, path.controls.mean(axis=0)])
+    staying = model.step_cost(path.states[[-1, -1]], ways, path.steps[-1]).min()
     left = path.discounts[-1] * (path.costs[-1] + len(path.controls) * staying)
     return bool(path.costs.min() >= 0 and left > path.cost / 2)
 
@@ -70,20 +71,33 @@ def gains(path: Path, before: Path) -> bool:
     )
 
 
-def _round(trees: Trees, width: int, guesses: list[Path]) -> Polished | None:
+def _ceiling(trees: Trees, found: Polished | None) -> float:
+    """Where costs only add up, a branch that has spent this much is not worth a polish."""
+    if found is None or trees.scaled.model.is_constrained or found.path.costs.min() < 0:
+        return np.inf
+    return 5 * found.path.cost
+
+
+def _round(
+    trees: Trees, width: int, guesses: list[Path], rival: Polished | None
+) -> Polished | None:
     """A tree, and the polish of its paths. A wider tree also has shorter edges."""
     hold = max(1, round(len(trees.steps) / (6 * width**0.2)))
-    leaves = [leaf for leaf in trees.explore(width, hold, _LEAVES) if leaf.cost < np.inf]
+    leaves = [
+        leaf
+        for leaf in trees.explore(width, hold, _LEAVES, _ceiling(trees, rival))
+        if leaf.cost < np.inf
+    ]
     starts = _starts(trees, leaves)
     if trees.scaled.small:  # with so few unknowns, many starts cost little more than one
-        found = _polish(trees, [*guesses, trees.still], starts)
+        found = _polish(trees, [*guesses, trees.still], starts, rival)
     else:
         found = _polish(trees, guesses, starts[:1])
         if found is None or _suspect(trees, found, starts):
-            found = _better(found, _polish(trees, [trees.still], starts[1:]))
+            found = _better(found, _polish(trees, [trees.still], starts[1:], found))
     # Where the model has jumps, a polish can end above the path that it began with.
     known = [*leaves[:1], *(trees.replay(*(g.controls for g in guesses)) if guesses else [])]
-    if not known:
+    if not known or (found is None and rival is not None):
         return found
     trouble = (
         found.trouble if found else "time_budget ran out" if trees.deadline.remaining < 0 else ""
@@ -92,10 +106,12 @@ def _round(trees: Trees, width: int, guesses: list[Path]) -> Polished | None:
     return _better(found, Polished(best(*known), trouble=trouble, stage="tree"))
 
 
-def _polish(trees: Trees, guesses: list[Path], leaves: list[Path]) -> Polished | None:
+def _polish(
+    trees: Trees, guesses: list[Path], leaves: list[Path], rival: Polished | None = None
+) -> Polished | None:
     if (not guesses and not leaves) or (trees.deadline.remaining < 0 and leaves):
         return None
-    found = polish(trees.scaled, [*guesses, *leaves], trees.deadline)
+    found = polish(trees.scaled, [*guesses, *leaves], trees.deadline, rival)
     if found is not None and found.origin >= len(guesses):
         return found._replace(stage="tree, then polish")
     return found

@@ -55,15 +55,15 @@ class Trees:
         admissible = self.scaled.space.nearest(np.stack(sequences))
         return replay(self.scaled.model, self.state, self.steps.start, admissible)
 
-    def explore(self, width: int, hold: int, count: int) -> list[Path]:
+    def explore(self, width: int, hold: int, count: int, ceiling: float = np.inf) -> list[Path]:
         """The best `count` paths of a tree over the whole control space."""
         space = self.scaled.space
         if self.controls is not None:
-            return self.grow(fixed(self.controls), width, count, hold=hold)
+            return self.grow(fixed(self.controls), width, count, hold=hold, ceiling=ceiling)
         # What moves the state by its size in one step, down to what needs the whole horizon.
         reach = space.half_range / np.maximum(self.scaled.leverage(self.still)[1], 1e-300)
         branch = space.everywhere(2 * reach, reach / len(self.steps))
-        return self.grow(branch, width, count, hold=hold)
+        return self.grow(branch, width, count, hold=hold, ceiling=ceiling)
 
     def grow(self, branch: Branching, width: int, count: int = 1, **options: Any) -> list[Path]:
         """The best `count` paths of a tree; `options` are `grow_beam`'s."""
