@@ -136,7 +136,7 @@ class ScaledModel:
         return np.nan_to_num((after[:-1] - after[-1]) / 1e-4, posinf=0.0, neginf=0.0)
 
     def _linear_share(self, path: Path, span: Array) -> Array:
-        """The share of each span over which an input's effect keeps growing, as an angle's does not."""
+        """The share of each span over which the input's effect grows; an angle's soon stops."""
         space, shares = self.space, 0.25 ** np.arange(8)
         if not space.relaxable or isinstance(self.model, LinearModel):
             return np.ones_like(span)

@@ -19,7 +19,7 @@ from planners.polish.program import Program
 from tsa_gym.arrays import Array
 
 _PAIRS = 4  # of opposite samples, drawn anew each time
-CARRIED = 6  # samples whose planes bound the last step, and are taken again
+_CARRIED = 6  # samples whose planes bound the last step, and are taken again
 _FINE = 1e-8  # the increment for a sample's slope: so short that it seldom crosses a kink
 _CLEAR = 0.03  # how far from the path the smooth part's curvature is taken
 
@@ -30,7 +30,6 @@ class Planes(NamedTuple):
     hessians: Array  # (H + 1, r + m, r + m)
     heights: Array  # (H + 1, k)
     slopes: Array  # (H + 1, k, r + m)
-    points: Array  # the same shape: where each plane touches
 
 
 class KinkedCost:
@@ -39,19 +38,23 @@ class KinkedCost:
     def __init__(self, model: Model, space: ControlSpace, frame: Frame) -> None:
         self._model, self._space, self._frame = model, space, frame
         self._rng, self._size = np.random.default_rng(0), len(frame.joined)
+        self._last: Array | None = None
 
-    def roughness(self, path: Path) -> float:
-        """The sum of the jumps in slope that lie within a difference's reach of the path."""
+    def roughness(self, path: Path, seams: bool) -> float:
+        """The sum of the jumps in slope that lie within a difference's reach of the path.
+
+        With `seams`, jumps in curvature count too. They spoil differences only if they are steep.
+        """
         line = INCREMENT * np.array([0, 1, -1, 10, -10])[:, None] * self._draws(path, 1)
 
         def jumps(values: Array) -> Array:
             # Over ten times the distance a smooth slope turns ten times as far; a kink, no further.
             near, far = np.abs(np.array([[-2, 1, 1, 0, 0], [-0.2, 0, 0, 0.1, 0.1]]) @ values.T)
-            return np.fmax(near - far / 4, 0.0) / INCREMENT
+            return np.fmax(np.abs(near - far / 10) if seams else near - far / 4, 0.0) / INCREMENT
 
         return float(path.discounts @ self._sample(path, line, jumps))
 
-    def hessians(self, path: Path) -> Array:
+    def _smooth_part(self, path: Path) -> Array:
         """The smooth part's: the least of three taken nearby, since a kink gives a huge one."""
         centres = self._inside(path, _CLEAR * self._draws(path, 3))
 
@@ -63,13 +66,21 @@ class KinkedCost:
         moves = centres[:, :, None] + INCREMENT * stencil(self._size)
         return self._sample(path, moves.reshape(len(moves), -1, self._size), least)
 
-    def planes(self, path: Path, hessians: Array, last: Array, carried: Array) -> Planes:
-        """Planes from beside the path, along the last step, as far off, and at `carried` points."""
+    def planes(self, path: Path, refresh: bool) -> Planes:
+        """Planes from beside the path, from along the last step and as far off, and old ones."""
+        if refresh:
+            self._hessians = self._smooth_part(path)
+        if self._last is None:
+            self._last = np.full((len(path.states), self._size), 0.01)
+            self._carried = np.zeros((len(path.states), 0, self._size))
+        hessians, last, carried = self._hessians, self._last, self._carried
         reach = np.clip(np.abs(last).max(axis=1), INCREMENT / 10, 0.3)[:, None, None]
         draws = self._draws(path, _PAIRS) * reach * np.geomspace(1, 0.1, _PAIRS)[:, None]
         along = last[:, None] + 1e3 * _FINE * self._draws(path, 1)
         near = 1e2 * _FINE * self._draws(path, 1)
-        points = self._inside(path, np.hstack([near, -near, along, draws, -draws, carried]))
+        points = self._points = self._inside(
+            path, np.hstack([near, -near, along, draws, -draws, carried])
+        )
 
         def tangents(values: Array) -> Array:
             values = values.reshape(len(values), -1, self._size + 1)
@@ -84,7 +95,13 @@ class KinkedCost:
         usable = np.isfinite(heights)
         # A plane above the path's own cost shows that the cost is not convex, and must not cut.
         heights = np.where(usable, -np.abs(heights), -np.inf)
-        return Planes(hessians, heights, np.where(usable[..., None], slopes, 0.0), points)
+        return Planes(hessians, heights, np.where(usable[..., None], slopes, 0.0))
+
+    def learn(self, x: Array, duals: Array, length: float) -> None:
+        """Remember a step, of which `length` was taken, and the planes that bound it most."""
+        self._last = x[:, : self._size]
+        binding = np.argsort(duals[:, -self._points.shape[1] :], axis=1)[:, -_CARRIED:, None]
+        self._carried = np.take_along_axis(self._points, binding, 1) - length * self._last[:, None]
 
     def _draws(self, path: Path, count: int) -> Array:
         return self._rng.uniform(-1, 1, (len(path.states), count, self._size))

@@ -213,7 +213,7 @@ class LocalModel:
 
 
 def _convex(hessians: Array) -> Array:
-    """Without downward curvature, which differences also invent across a seam such as max(y, 0)²."""
+    """Without downward curvature, which differences also invent across a seam like max(y, 0)²."""
     slack = 1e-7 * np.abs(hessians).max(axis=(-1, -2), keepdims=True) + 1e-300
     try:
         np.linalg.cholesky(hessians + slack * np.eye(hessians.shape[-1]))

@@ -109,9 +109,9 @@ def _worth_continuing(
         minima.append((rival.path.cost, rival.iterations))
     lowest, iterations = min(minima, default=(np.inf, 0))
     kept: list[Descent] = []
-    for descent in sorted(running, key=lambda d: d.saving):
+    for descent in sorted(running, key=lambda d: d.savings[-1]):
         behind, late = descent.path.cost - lowest, descent.iterations > 2 * iterations + 20
-        if behind > 0 and (late or behind > 100 * max(descent.recent_savings)):
+        if behind > 0 and (late or behind > 100 * max(descent.savings)):
             continue
         if not any(_same_basin(other, descent) for other in done + kept):
             kept.append(descent)
@@ -156,12 +156,12 @@ def _best_true_path(
     assert winner.local is not None
     quadratic = winner.local.quadratic(scaled.space, winner.solution)
     costs = np.sort(
-        [d.path.cost for d in descents if d.local and d.saving < 1e-2 * d.path.cost_scale]
+        [d.path.cost for d in descents if d.local and d.savings[-1] < 1e-2 * d.path.cost_scale]
     )
     return Polished(
         path,
         quadratic and replace(quadratic, path=path),
-        smooth=winner.converged and winner.kinks is None and quadratic is not None,
+        smooth=winner.converged and not winner.kinked and quadratic is not None,
         trouble=winner.trouble,
         iterations=winner.iterations,
         minima=1 + int((np.diff(costs) > 0.05 * path.cost_scale).sum()),
