@@ -62,16 +62,15 @@ class ScaledModel:
     @cached_property
     def mixed_units(self) -> bool:
         """Whether the state's entries may be different kinds of quantity."""
-        if self.reduced or len(self.typical) <= SMALL_STATE:
-            return not self.reduced
+        model, size = self.model, len(self.typical)
+        if self.small:
+            return True
+        if isinstance(model, LinearModel):
+            return model.problem.grid is None and np.array_equal(model.basis, np.eye(size))
+        if self.reduced or size > MIXED_STATE or getattr(model, "grid", None) is not None:
+            return False
         entries = np.abs(self.typical[self.typical != 0])
-        on_grid = getattr(self.model, "grid", None) is not None
-        unlike = entries.size > 0 and np.median(entries) < entries.max() / 100
-        return (
-            not on_grid
-            and len(self.typical) <= MIXED_STATE
-            and bool(unlike or isinstance(self.model, LinearModel))
-        )
+        return bool(entries.size and np.median(entries) < entries.max() / 100)
 
     @property
     def small(self) -> bool:
@@ -81,11 +80,11 @@ class ScaledModel:
     def around(self, path: Path) -> Frame:
         """The frame that holds what small changes of the controls do to the path."""
         size, span = self.scales(path)
-        if self.reduced:
-            basis = np.eye(len(self.typical))
-        elif self.mixed_units:
+        if self.mixed_units:
             units = self._units(path, span)
             return Frame(np.diag(units), np.diag(1 / units), span)
+        if self.reduced:
+            basis = np.eye(len(self.typical))
         else:
             snapshots = np.vstack([self._deviations(path, size, span), *self.disturbances])
             # Second differences cost r²/2 evaluations, but only r given Jacobians.

@@ -78,7 +78,10 @@ class Descent:
         if self._linear or self.kinked:
             return False
         struggling = bool(self.trouble) or (self.running and self.iterations > _PATIENCE)
-        return self._models.kinked_cost().roughness(self.path, struggling) > _ROUGH * self.path.cost_scale
+        return (
+            self._models.kinked_cost().roughness(self.path, struggling)
+            > _ROUGH * self.path.cost_scale
+        )
 
     def expect_kinks(self) -> None:
         """Carry on, even if it had stopped, with a model of the cost that has kinks."""

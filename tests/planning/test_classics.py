@@ -184,3 +184,44 @@ def test_a_kink_is_the_limit_of_its_smoothed_twins():
     smooth = ControlEnv(restated(kinked, running_cost=rounded))
     rival = rollout(ControlEnv(kinked), TSAPlanner(smooth)).cost
     assert 0.97 * rival < closed_loop(kinked).cost < rival
+
+
+def test_an_unbounded_angle_steers_a_spacecraft_to_the_published_orbit():
+    # Bryson and Ho's orbit raising; the greatest radius is 1.525.
+    def f(y, u, t):
+        radius, outward, around = y.T
+        thrust = 0.1405 / (1 - 0.0749 * t)
+        radial = around**2 / radius - 1 / radius**2 + thrust * np.sin(u[:, 0])
+        return np.column_stack(
+            [outward, radial, thrust * np.cos(u[:, 0]) - outward * around / radius]
+        )
+
+    episode = closed_loop(Problem.from_ode(
+        f=f, terminal_cost=lambda y: -y[:, 0], initial_state=[1, 0, 1], dt=3.32 / 50, horizon=3.32,
+        terminal_equality=lambda y: np.column_stack([y[:, 1], y[:, 2] - np.abs(y[:, 0]) ** -0.5]),
+    ))  # fmt: skip
+    assert episode.cost == pytest.approx(-1.525, abs=5e-4)
+    assert episode.violation < 1e-6
+
+
+def test_a_trap_of_steep_charges_is_escaped_like_one_of_walls():
+    walls = classics.bug_trap(dt=0.5)
+
+    def charged(y, u, t):
+        return (u**2).sum(axis=1) + 2e4 * (np.maximum(walls.constraint(y, t), 0) ** 2).sum(axis=1)
+
+    episode = closed_loop(restated(walls, running_cost=charged, constraint=None))
+    assert episode.cost == pytest.approx(4.2, rel=0.02)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e7])
+def test_a_long_chain_with_a_few_entries_in_other_units(unit):
+    def chain(units):
+        A = 0.5 * np.eye(80) + 0.5 * np.eye(80, k=-1)
+        return Problem.linear_quadratic(
+            A=units[:, None] * A / units, B=units * np.eye(80)[0], Q=1 / units**2, R=1,
+            initial_state=units, scheme="discrete", dt=1, horizon=90, control_bounds=(-9, 9),
+        )  # fmt: skip
+
+    mixed = chain(np.where(np.arange(80) < 5, unit, 1.0))
+    assert closed_loop(mixed).cost == pytest.approx(riccati_optimum(chain(np.ones(80))), rel=1e-5)
