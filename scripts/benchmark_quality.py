@@ -1,4 +1,4 @@
-"""The default tree planner's cost on every registered environment, beside its peers'.
+"""The default tree planner's cost on the registered environments, beside its peers'.
 
 Each run has a process of its own, so that peak memory is that run's alone. The peers' results are
 kept in --out and reused while the problem is unchanged; the tree planner always runs again.
@@ -31,14 +31,21 @@ from tsa_gym.registration import EQUATIONS
 Result = dict[str, Any]
 
 PEERS = ("ipopt", "lbfgsb", "lqr", "mppi")
+TITLES = {"tsa": "TSA", "ipopt": "IPOPT", "lbfgsb": "L-BFGS-B", "lqr": "LQR", "mppi": "MPPI"}
 TREE_RUNS = ("tsa", "tsa-on-off")
 NAMES = {env_id.removeprefix("tsa_gym/").removesuffix("-v0"): env_id for env_id in EQUATIONS}
+del NAMES["NavierStokes"]  # its peers need more care, which benchmark_flow.py takes
 _MAX_IPOPT_VARIABLES = 50_000  # the 2-D problem has twice as many, and is out of IPOPT's reach
+
+
+def make(env_id: str, **keywords: Any) -> Any:
+    """The environment with no noise and its whole state observed, as open-loop peers need."""
+    return gym.make(env_id, process_noise=0.0, sensor_noise=0.0, sensors=None, **keywords)
 
 
 def problem_of(env_id: str) -> Problem:
     """The environment's default problem."""
-    return gym.make(env_id).unwrapped.problem  # type: ignore[attr-defined]
+    return make(env_id).unwrapped.problem
 
 
 def measure(env_id: str, method: str) -> Result:
@@ -52,16 +59,19 @@ def measure(env_id: str, method: str) -> Result:
             return {"cost": None}
         from planners.bench.peers import ipopt
 
-        found = ipopt.solve_open_loop(env_id)
+        try:
+            found = ipopt.solve_open_loop(env_id)
+        except ValueError:  # it has no symbolic statement
+            return {"cost": None}
         return {"cost": found.cost, "controls": found.controls.tolist(), "done": found.converged}
     levels = 2 if method == "tsa-on-off" else None
-    make = getattr(planners, {"lqr": "LQRPlanner", "mppi": "MPPIPlanner"}.get(method, "TSAPlanner"))
+    kind = getattr(planners, {"lqr": "LQRPlanner", "mppi": "MPPIPlanner"}.get(method, "TSAPlanner"))
     if method in TREE_RUNS:  # compile first, on a short episode
-        short = gym.make(env_id, action_levels=levels, horizon=4 * problem.dt)
-        planners.rollout(short, make(short), seed=0)
-    env = gym.make(env_id, action_levels=levels)
+        short = make(env_id, action_levels=levels, horizon=4 * problem.dt)
+        planners.rollout(short, kind(short), seed=0)
+    env = make(env_id, action_levels=levels)
     started = time.perf_counter()
-    episode = planners.rollout(env, make(env), seed=0)
+    episode = planners.rollout(env, kind(env), seed=0)
     seconds = time.perf_counter() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
@@ -71,7 +81,7 @@ def measure(env_id: str, method: str) -> Result:
 def result(name: str, method: str, folder: Path) -> Result:
     """A peer's kept result if it is for this very problem, else a new run."""
     path, problem = folder / f"{name}-{method}.json", problem_of(NAMES[name])
-    probe = np.linspace(*problem.control_bounds, problem.n_steps)
+    probe = np.linspace(*problem.working_bounds, problem.n_steps)
     fingerprint = f"{simulate(problem, problem.initial_state, probe).cost:.9g}"
     if method in PEERS and path.exists():
         kept = json.loads(path.read_text())
@@ -84,53 +94,33 @@ def result(name: str, method: str, folder: Path) -> Result:
     return found
 
 
-def rows(name: str, results: dict[str, Result]) -> tuple[dict[str, str], dict[str, str]]:
-    """The environment's row with continuous controls, and its row with on/off ones."""
+def row(name: str, results: dict[str, Result]) -> dict[str, str]:
+    """The best peer's cost, and by how much each method's is above it."""
     solved = [results[method] for method in ("ipopt", "lbfgsb") if "controls" in results[method]]
     best, problem = min(solved, key=lambda found: found["cost"]), problem_of(NAMES[name])
-    corners, relaxed = (
-        control_grid("levels", 2, *problem.control_bounds),
-        np.array(best["controls"]),
-    )
-    plain, sum_up = (
-        simulate(problem, problem.initial_state, Rounding(corners, how).sequence(relaxed)).cost
-        for how in ("nearest", "sum_up")
-    )
-    continuous = {
-        "Environment": name,
-        **_tree_cells(results.get("tsa"), best["cost"]),
-        "IPOPT": _cost(results["ipopt"]["cost"])
-        + ("" if results["ipopt"].get("done", True) else " (not converged)"),
-        "L-BFGS-B": _cost(results["lbfgsb"]["cost"]),
-        "LQR": _cost(results["lqr"]["cost"]),
-        "MPPI": _cost(results["mppi"]["cost"]),
-    }
-    on_off = {
-        "Environment": name,
-        **_tree_cells(results.get("tsa-on-off"), min(plain, sum_up)),
-        "Plain rounding": _cost(plain),
-        "Sum-up rounding": _cost(sum_up),
-    }
-    return continuous, on_off
+    cells = {"Environment": name, "Best peer's cost": f"{best['cost']:#.7g}"}
+    for method in filter(results.__contains__, TITLES):
+        cost, note = results[method]["cost"], "" if results[method].get("done", True) else "*"
+        cells[TITLES[method]] = "not run" if cost is None else _gap(cost, best["cost"]) + note
+    if "tsa" in results:
+        corners = control_grid("levels", 2, *problem.working_bounds)
+        roundings = (Rounding(corners, how) for how in ("nearest", "sum_up"))
+        sequences = (rounding.sequence(np.array(best["controls"])) for rounding in roundings)
+        rounded = min(simulate(problem, problem.initial_state, u).cost for u in sequences)
+        cells["TSA's seconds"] = f"{results['tsa']['seconds']:.2f}"
+        cells["Peak MB"] = f"{results['tsa']['megabytes']:.0f}"
+        cells["On/off, above rounding"] = _gap(results["tsa-on-off"]["cost"], rounded)
+        cells["On/off seconds"] = f"{results['tsa-on-off']['seconds']:.2f}"
+    return cells
 
 
-def _cost(value: float | None) -> str:
-    return "not run" if value is None else f"{value:#.7g}"
-
-
-def _tree_cells(run: Result | None, reference: float) -> dict[str, str]:
-    if run is None:
-        return {}
-    return {
-        "TSA": _cost(run["cost"]),
-        "Gap": f"{run['cost'] / reference - 1:+.3%}",
-        "Seconds": f"{run['seconds']:.2f}",
-        "Peak MB": f"{run['megabytes']:.0f}",
-    }
+def _gap(cost: float, reference: float) -> str:
+    percent = round(100 * (cost / reference - 1), 3) + 0.0
+    return f"{percent:,.0f}%" if abs(percent) >= 100 else f"{percent:.3g}%"
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run what is asked for, and print two Markdown tables."""
+    """Run what is asked for, and print a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--envs", nargs="+", choices=NAMES, default=list(NAMES), metavar="NAME")
     parser.add_argument("--out", type=Path, default=Path("quality"), metavar="DIR")
@@ -142,13 +132,9 @@ def main(arguments: list[str] | None = None) -> None:
         for name, method in jobs:
             jobs.set_description(f"{name}, {method}")
             results[name][method] = result(name, method, args.out)
-    titles = (
-        "Continuous controls. The gap is to the better of IPOPT and 8 starts of L-BFGS-B.",
-        "On/off controls. The gap is to the better rounding of the relaxed optimum.",
-    )
-    tables = zip(*(rows(name, found) for name, found in results.items()), strict=True)
-    for title, table in zip(titles, tables, strict=True):
-        print(f"{title}\n\n{markdown_table(list(table[0]), [list(r.values()) for r in table])}\n")
+    table = [row(name, found) for name, found in results.items()]
+    print(markdown_table(list(table[0]), [list(cells.values()) for cells in table]))
+    print("\n* marks a solve that did not converge.")
 
 
 if __name__ == "__main__":

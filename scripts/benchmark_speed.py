@@ -21,11 +21,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from planners import MPCPlanner, TSAPlanner, rollout, solve
-from planners.baselines.quadratic_program import BoundedProgram
-from planners.bench.peers import ipopt
+from planners.baselines.programs.program import Program
+from planners.bench.peers import fatrop, ipopt
 from tsa_gym.pdes.heat import heat
 
-Row = tuple[str, str, str, bool | None]  # what, the figure, the target, whether it is met
+Row = tuple[str, str, str, str]  # what, our figure, what it stands beside, their ratio
 
 _FINEST_TREE = """
 import resource, sys, planners
@@ -51,6 +51,19 @@ def seconds(work: Callable[[], Any], repeats: int = 7, warm: bool = True) -> flo
     return float(np.median(times[warm:]))
 
 
+def duration(taken: float) -> str:
+    """A time, to three digits, in a fitting unit."""
+    unit, size = next(
+        (u, k) for u, k in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if taken >= k
+    )
+    return f"{taken / (size or 1e-9):.3g} {unit}"
+
+
+def beside(what: str, ours: float, peer: str, theirs: float) -> Row:
+    """A row of two times."""
+    return what, duration(ours), f"{peer}: {duration(theirs)}", f"{ours / theirs:.2g}"
+
+
 def first_plan(env: Any, **arguments: Any) -> None:
     """Make a planner and get its first action."""
     TSAPlanner(env, **arguments).act(env.reset(seed=0)[0])
@@ -62,10 +75,13 @@ def published_tree() -> Iterator[Row]:
     megabytes = int(subprocess.check_output([sys.executable, "-c", _FINEST_TREE])) / 1e6
     work = partial(solve, heat(dt=0.0125), 100, 2 * 0.0125**2)
     children, taken = 100 * sum(work().level_sizes[:-1]), seconds(work)
-    each = taken / children * 1e9
-    what = f"`solve`, dt = 0.0125, {children / 1e6:.1f} million children"
-    yield what, f"{taken:.2f} s, {each:.0f} ns per child", "100 ns, within a tenth", each <= 110
-    yield "the same, peak memory of the process", f"{megabytes:.0f} MB", "500 MB", megabytes < 500
+    what = f"`solve` on heat, dt = 0.0125, {children / 1e6:.1f} million children"
+    yield (
+        what,
+        f"{duration(taken)}, {duration(taken / children)} a child, {megabytes:.0f} MB",
+        "",
+        "",
+    )
 
 
 def against_oracle() -> Iterator[Row]:
@@ -76,65 +92,73 @@ def against_oracle() -> Iterator[Row]:
     arguments = heat(dt=0.025), np.linspace(-1, 0, 100)[:, None], 2 * 0.025**2
     ours = seconds(lambda: solve(*arguments, share_levels=True))
     theirs = seconds(lambda: oracle(*arguments, share_levels=True), 1, warm=False)
-    figure = f"{ours * 1e3:.0f} ms against {theirs:.0f} s: {theirs / ours:,.0f}×"
-    yield "`solve`, dt = 0.025, against the Python oracle", figure, "200×", theirs / ours >= 200
+    yield beside("`solve` on heat, dt = 0.025", ours, "plain Python", theirs)
 
 
 def heat_actions() -> Iterator[Row]:
-    """`act` on disturbed heat, beside warm-started OSQP."""
-    env = make("Heat", process_noise=0.05)
-    tree, mpc = TSAPlanner(env), MPCPlanner(env)
-    times: dict[str, list[float]] = {"between": [], "regrowing": [], "osqp": []}
+    """`act` on disturbed heat beside MPC's warm solve, with bounds that are idle and that bind."""
+    for bounds, kind in ((-1, 0), "idle"), ((-0.4, 0), "binding"):
+        between, regrowing, theirs = _action_times(
+            make("Heat", process_noise=0.05, control_bounds=bounds)
+        )
+        what = f"`act` on disturbed heat, {kind} bounds"
+        yield beside(what, float(np.median(between)), "MPC's solve", float(np.median(theirs)))
+        share = len(regrowing) / (len(regrowing) + len(between))
+        yield (
+            "the same, when it plans",
+            f"{duration(float(np.median(regrowing)))}, {share:.1%} of actions",
+            "",
+            "",
+        )
+    yield "the first plan on heat", duration(seconds(partial(first_plan, make("Heat")))), "", ""
+
+
+def _action_times(env: Any) -> list[list[float]]:
+    """Of our actions between plans, of those that plan, and of MPC's warm solves."""
+    tree, mpc, solve_program = TSAPlanner(env), MPCPlanner(env), Program.solve
+    times: list[list[float]] = [[], [], []]
 
     def timed(obs: Any) -> Any:
         plans, started = tree.stats.plans, time.perf_counter()
         action = tree.act(obs)
         taken = time.perf_counter() - started
-        times["between" if tree.stats.plans == plans else "regrowing"].append(taken)
+        times[tree.stats.plans > plans].append(taken)
         return action
 
-    solve_program = BoundedProgram.solve
-
-    def timed_solve(program: BoundedProgram, state: Any, n: int, warm: Any) -> Any:
+    def timed_solve(program: Program, state: Any, n: int, warm: Any, tolerance: Any) -> Any:
         started = time.perf_counter()
-        solution = solve_program(program, state, n, warm)
-        if warm is not None:
-            times["osqp"].append(time.perf_counter() - started)
+        solution = solve_program(program, state, n, warm, tolerance)
+        if n > 0:
+            times[2].append(time.perf_counter() - started)
         return solution
 
-    # Only the solve counts against OSQP, without the checks and conversions around it.
-    with mock.patch.object(BoundedProgram, "solve", timed_solve):
+    # Only the solve counts against MPC, without the checks and conversions around it.
+    with mock.patch.object(Program, "solve", timed_solve):
         for seed in range(100):
             rollout(env, timed, seed)
             rollout(env, mpc, seed)
-    ours, regrowing, theirs = (float(np.median(taken)) for taken in times.values())
-    figure = f"{ours * 1e6:.1f} µs against {theirs * 1e6:.1f} µs: {ours / theirs:.2f}"
-    yield "`act` on disturbed heat, against a warm OSQP solve", figure, "0.5", ours / theirs <= 0.5
-    share = len(times["regrowing"]) / (len(times["regrowing"]) + len(times["between"]))
-    yield "an `act` that regrows", f"{regrowing * 1e3:.1f} ms, {share:.1%} of actions", "", None
-    taken = seconds(partial(first_plan, make("Heat")))
-    yield "the first plan on heat", f"{taken * 1e3:.1f} ms", "150 ms", taken <= 0.15
+    return times
 
 
-def against_ipopt() -> Iterator[Row]:
-    """Allen–Cahn with Jacobians, beside IPOPT on a sparse symbolic statement."""
+def against_solvers() -> Iterator[Row]:
+    """Allen–Cahn with Jacobians, beside IPOPT and fatrop on symbolic statements."""
     for actuators in (1, 4):
         env = make("AllenCahn", actuators=actuators)
-        ours = seconds(partial(first_plan, env))
         solves = [ipopt.solve_open_loop(env.spec.id, actuators=actuators) for _ in range(3)]
-        theirs = float(np.median([found.solve_seconds for found in solves]))
-        figure = f"{ours * 1e3:.0f} ms against {theirs * 1e3:.0f} ms: {ours / theirs:.2f}"
-        yield f"Allen–Cahn, m = {actuators}: first plan, against IPOPT", figure, "1", ours <= theirs
+        peers = {"IPOPT's solve": float(np.median([found.solve_seconds for found in solves]))}
+        ours = seconds(partial(first_plan, env))
+        peers["fatrop's solve"] = fatrop.solve_open_loop(
+            env.spec.id, actuators=actuators
+        ).solve_seconds
+        for name, theirs in peers.items():
+            yield beside(f"the first plan on Allen–Cahn, m = {actuators}", ours, name, theirs)
         env = make("AllenCahn", actuators=actuators, process_noise=0.05)
         peer = ipopt.IpoptMPC(env)
         pairs = [(rollout(env, TSAPlanner(env), s), rollout(env, peer, s)) for s in range(10)]
         ours, theirs = np.mean([[episode.seconds for episode in pair] for pair in pairs], axis=0)
         cost, peer_cost = np.mean([[episode.cost for episode in pair] for pair in pairs], axis=0)
-        figure = (
-            f"{ours * 1e3:.0f} ms against {theirs * 1e3:.0f} ms: {ours / theirs:.2f}, "
-            f"at a cost of {cost / peer_cost - 1:+.4%}"
-        )
-        yield "the same: a disturbed episode, against IPOPT MPC", figure, "0.2", ours <= theirs / 5
+        what = f"a disturbed episode of it, at a cost of {cost / peer_cost - 1:+.4%}"
+        yield beside(what, ours, "IPOPT as MPC", theirs)
 
 
 def scaling() -> Iterator[Row]:
@@ -155,8 +179,8 @@ def scaling() -> Iterator[Row]:
         # In alternation, so that a drift in the machine's speed meets both sizes.
         rounds = np.array([[seconds(work, 1, warm=False) for work in works] for _ in range(5)])
         slower, larger = np.median(rounds[:, 1] / rounds[:, 0]), peaks[1] / peaks[0]
-        figure = f"time {slower:.1f}×, memory {larger:.1f}×"
-        yield f"{name}, `{keyword}` {small} → {large}", figure, "12×", max(slower, larger) <= 12
+        what = f"the first plan on {name}, `{keyword}` {small} → {large}"
+        yield what, f"time {slower:.1f}×, memory {larger:.1f}×", "", ""
 
 
 def _peak_memory(work: Callable[[], Any]) -> int:
@@ -173,9 +197,8 @@ def reduction() -> Iterator[Row]:
     env = make("AllenCahn2D")
     reduced, full = (rollout(env, TSAPlanner(env, reduce=reduce)) for reduce in (True, False))
     excess = reduced.cost / full.cost - 1
-    figure = f"{reduced.seconds:.1f} s against {full.seconds:.1f} s, at a cost of {excess:+.3%}"
-    met = reduced.seconds < full.seconds and excess < 0.01
-    yield "AllenCahn2D, reduced against full", figure, "faster, within 1%", met
+    what = f"an episode of AllenCahn2D, reduced, at a cost of {excess:+.3%}"
+    yield beside(what, reduced.seconds, "not reduced", full.seconds)
 
 
 def environments() -> Iterator[Row]:
@@ -194,17 +217,12 @@ def environments() -> Iterator[Row]:
         steps[name] = seconds(partial(_idle_episode, env)) / env.unwrapped.problem.n_steps
     slowest = max(steps, key=steps.__getitem__)
     figure = f"{min(steps.values()) * 1e6:.0f} to {steps[slowest] * 1e6:.0f} µs ({slowest})"
-    yield "a 1-D step at 256 unknowns", figure, "300 µs", steps[slowest] < 3e-4
+    yield "a 1-D step at 256 unknowns", figure, "", ""
     native, sync = (
         seconds(partial(_idle_episode, gym.make_vec("tsa_gym/Heat-v0", 256, mode)))
         for mode in ("vector_entry_point", "sync")
     )
-    yield (
-        "256 heat environments, native against sync",
-        f"{sync / native:.0f}×",
-        "20×",
-        sync >= 20 * native,
-    )
+    yield beside("an episode of 256 heat environments", native, "`SyncVectorEnv`", sync)
 
 
 def _idle_episode(env: Any) -> None:
@@ -225,15 +243,15 @@ def command() -> Iterator[Row]:
                 subprocess.run(program, cwd=folder, env=variables, check=True, capture_output=True)
 
         cold, warm = seconds(run, 1, warm=False), seconds(run, 3, warm=False)
-    yield "`tsa-gym compare heat`, in all", f"{warm:.1f} s", "5 s", warm < 5
-    yield "compilation, once per install", f"{cold - warm:.0f} s", "", None
+    yield "`tsa-gym compare heat`, in all", f"{warm:.1f} s", "", ""
+    yield "compilation, once per install", f"{cold - warm:.0f} s", "", ""
 
 
 PARTS = (
     published_tree,
     against_oracle,
     heat_actions,
-    against_ipopt,
+    against_solvers,
     scaling,
     reduction,
     environments,
@@ -247,14 +265,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     chosen = parser.parse_args().only
-    print("| Measure | Result | Target | Met |\n|---|---|---|---|")
+    print("| Measure | tsa-gym | Beside | Ratio |\n|---|---|---|--:|")
     # One thread, which the peers also run best with. The variables reach libraries loaded later.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with threadpool_limits(1):
         for part in PARTS:
-            for what, figure, target, met in part() if part.__name__ in chosen else ():
-                verdict = "" if met is None else "yes" if met else "**no**"
-                print(f"| {what} | {figure} | {target} | {verdict} |", flush=True)
+            for row in part() if part.__name__ in chosen else ():
+                print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

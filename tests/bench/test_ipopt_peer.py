@@ -118,6 +118,7 @@ def test_the_quality_benchmark_keeps_peers_for_the_same_problem_only(tmp_path):
 def test_the_quality_benchmark_rounds_the_relaxed_optimum():
     results = {peer: {"cost": None} for peer in benchmark_quality.PEERS}
     results["lbfgsb"] = benchmark_quality.measure("tsa_gym/Heat-v0", "lbfgsb")
-    continuous, on_off = benchmark_quality.rows("Heat", results)
-    assert continuous["L-BFGS-B"] == "0.01004293"
-    assert on_off["Plain rounding"] == "0.01149484"
+    results["tsa"] = results["tsa-on-off"] = {"cost": 0.011333973, "seconds": 1, "megabytes": 1}
+    cells = benchmark_quality.row("Heat", results)
+    assert cells["Best peer's cost"] == "0.01004293"
+    assert cells["On/off, above rounding"] == "-1.4%"  # plain rounding costs 0.011494840
