@@ -62,7 +62,7 @@ class LocalModels:
             curvatures=self._curvatures,
             rows=RowModel(normals, bend, self.margins * lengths, units),
             gaps_allowed=leaves_gaps(self._scaled.model, self.frame),
-            planes=self.kinks and self.kinks.planes(path, curvatures is not None),
+            planes=self.kinks.planes(path, curvatures is not None) if self.kinks else None,
         )
 
     def stale(self, path: Path) -> bool:
