@@ -14,6 +14,7 @@ from planners.polish.expansion import expand
 from planners.polish.quadratic import Quadratic
 from planners.polish.trials import measure, run, try_steps
 
+OUT_OF_TIME = "time_budget ran out"
 _MAX_ITERATIONS = 400
 _SAME_BASIN = 0.05  # in the frame
 _KINK_CHECKS = 6  # steps between two
@@ -83,7 +84,7 @@ def _descend(
             break
     for descent in running:
         late = deadline.remaining < 0
-        descent.trouble = "time_budget ran out" if late else f"{_MAX_ITERATIONS} steps were too few"
+        descent.trouble = OUT_OF_TIME if late else f"{_MAX_ITERATIONS} steps were too few"
     return descents
 
 

@@ -20,6 +20,7 @@ from planners.search.search import gains, search
 from planners.search.trees import EveryPathFailsError, Trees, default_width
 
 _TAIL_PASSES = 3
+_SHORT = 50  # steps; on a longer horizon a second tree holds each control for several
 _ROOM = 0.01  # of the cost: this close to the relaxed problem's, a wider tree cannot gain much
 _LEAVES = 8  # compared under a constraint, since rounding can decide their order in the tree
 
@@ -28,28 +29,38 @@ def search_finite(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     """The best plan from these guesses' controls and from trees."""
     path = _best(trees, *trees.replay(*(guess.controls for guess in [*guesses, trees.still])))
     guides, bound = _relaxed(trees, guesses, explore)
-    for width in trees.widths:
-        before = path
-        for guide in guides:
-            path = _guided(trees, path, guide, width)
-        # A blend can do what no member can, such as stand still between two moves.
-        if not guides or path.merit[0] > 0 or not trees.scaled.space.relaxable:
-            for hold in {
-                1,
-                max(1, round(len(trees.steps) ** 0.5 / 2)) if len(trees.steps) > 50 else 1,
-            }:
-                path = _best(trees, path, *trees.explore(width, hold, _LEAVES))
-        for _ in range(_TAIL_PASSES):
-            if trees.deadline.remaining < 0 or path.cost == np.inf:
-                break
-            last, path = path, _guided(trees, path, tail_guide(trees.scaled, path), width)
-            if not gains(path, last):
-                break
+    before = path
+
+    def doubtful() -> bool:
         room = path.cost - bound > _ROOM * path.cost_scale or path.violations.any()
-        doubtful = explore and trees.scaled.small and room and gains(path, before)
-        if trees.deadline.remaining < 0 or not (doubtful or trees.width):
-            break
+        return bool(explore and room and gains(path, before))
+
+    for width in trees.rounds(doubtful):
+        before, path = path, _round(trees, path, guides, width)
     return Polished(trees.require_finite(path), stage="tree")
+
+
+def _round(trees: Trees, path: Path, guides: list[Quadratic], width: int) -> Path:
+    """Every kind of tree at one width."""
+    for guide in guides:
+        path = _guided(trees, path, guide, width)
+    # A blend can do what no member can, such as stand still between two moves.
+    if (
+        not guides
+        or path.violations.any()
+        or path.cost == np.inf
+        or not trees.scaled.space.relaxable
+    ):
+        depth = len(trees.steps)
+        for hold in (1,) if depth <= _SHORT else (1, round(depth**0.5 / 2)):
+            path = _best(trees, path, *trees.explore(width, hold, _LEAVES))
+    for _ in range(_TAIL_PASSES):
+        if trees.deadline.remaining < 0 or path.cost == np.inf:
+            break
+        before, path = path, _guided(trees, path, tail_guide(trees.scaled, path), width)
+        if not gains(path, before):
+            break
+    return path
 
 
 def _relaxed(trees: Trees, guesses: list[Path], explore: bool) -> tuple[list[Quadratic], float]:
@@ -64,7 +75,7 @@ def _relaxed(trees: Trees, guesses: list[Path], explore: bool) -> tuple[list[Qua
         guesses = [replace(guess, controls=blend.inputs(guess.controls)) for guess in guesses]
     else:
         return [], -np.inf
-    width = min(trees.widths[0], default_width(scaled.space))
+    width = min(trees.first_width, default_width(scaled.space))
     deadline = trees.deadline.share(0.4)
     relaxed = replace(trees, scaled=scaled, width=width, controls=own, deadline=deadline)
     try:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from planners.core.path import Path, Policy, best
-from planners.polish.polish import Polished, polish
+from planners.polish.polish import OUT_OF_TIME, Polished, polish
 from planners.search.trees import Trees
 from tsa_gym.arrays import Array
 
@@ -25,18 +25,15 @@ _WORTHWHILE = 2e-3  # of the cost: a pass that gains less is not repeated as it 
 
 def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     """The best plan from these guesses, and from trees if `explore` or if the guesses fail."""
-    found = None
+    found = before = None
     if not explore:
         found = _polish(trees, guesses or [trees.still], [])
         if found is not None and not found.trouble and not found.path.violations.any():
             return found
-    for round_, width in enumerate(trees.widths):
-        latest = _round(trees, width, guesses if round_ == 0 else [], found)
-        before, found = found, _better(found, latest)
-        if trees.deadline.remaining < 0 or not explore:
-            break
-        if trees.width is None and not _doubtful(trees, found, before):
-            break
+    widths = trees.rounds(lambda: _doubtful(trees, found, before))
+    for width in widths if explore else [trees.first_width]:
+        before, found = found, _better(found, _round(trees, width, guesses, found))
+        guesses = []
     trees.require_finite(found and found.path)
     assert found is not None
     if explore and found.minima > 1 and trees.scaled.model.is_constrained:
@@ -48,9 +45,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
 
 
 def _doubtful(trees: Trees, found: Polished | None, before: Polished | None) -> bool:
-    """Whether a wider tree may find a better basin. In many dimensions it would be no denser."""
-    if not trees.scaled.small:
-        return False
+    """Whether a wider tree may find a better basin."""
     if found is None or found.path.violations.any():
         return True
     model, path = trees.scaled.model, found.path
@@ -83,11 +78,8 @@ def _round(
 ) -> Polished | None:
     """A tree, and the polish of its paths. A wider tree also has shorter edges."""
     hold = max(1, round(len(trees.steps) / (6 * width**0.2)))
-    leaves = [
-        leaf
-        for leaf in trees.explore(width, hold, _LEAVES, _ceiling(trees, rival))
-        if leaf.cost < np.inf
-    ]
+    grown = trees.explore(width, hold, _LEAVES, _ceiling(trees, rival))
+    leaves = [leaf for leaf in grown if leaf.cost < np.inf]
     starts = _starts(trees, leaves)
     if trees.scaled.small:  # with so few unknowns, many starts cost little more than one
         found = _polish(trees, [*guesses, trees.still], starts, rival)
@@ -95,15 +87,27 @@ def _round(
         found = _polish(trees, guesses, starts[:1])
         if found is None or _suspect(trees, found, starts):
             found = _better(found, _polish(trees, [trees.still], starts[1:], found))
-    # Where the model has jumps, a polish can end above the path that it began with.
-    known = [*leaves[:1], *(trees.replay(*(g.controls for g in guesses)) if guesses else [])]
-    if not known or (found is None and rival is not None):
-        return found
-    trouble = (
-        found.trouble if found else "time_budget ran out" if trees.deadline.remaining < 0 else ""
+    if found is None and rival is not None:  # none could catch up with it
+        return None
+    return _checked(
+        trees, found, [*leaves, *(trees.replay(*(g.controls for g in guesses)) if guesses else [])]
     )
-    trouble = trouble or "it could not improve on the tree's path; the problem may have jumps"
-    return _better(found, Polished(best(*known), trouble=trouble, stage="tree"))
+
+
+def _checked(trees: Trees, found: Polished | None, known: list[Path]) -> Polished | None:
+    """Where the model has jumps, a polish can end well above a path that it began with."""
+    known = [path for path in known if path.cost < np.inf]
+    if not known:
+        return found
+    path, trouble = best(*known), "it could not improve on the tree; the problem may have jumps"
+    if found is not None:
+        slack = 1e-4 * found.path.cost_scale + 1e-12 * np.median([p.cost_scale for p in known])
+        if (found.path.merit[0], found.path.cost - slack) <= path.merit:
+            return found
+        trouble = found.trouble or trouble
+    return Polished(
+        path, trouble=OUT_OF_TIME if trees.deadline.remaining < 0 else trouble, stage="tree"
+    )
 
 
 def _polish(
@@ -201,7 +205,7 @@ def _regrow(trees: Trees, path: Path) -> Path:
         if trees.deadline.remaining < 0 or share < 0.005:
             break
         branch = space.around(_planned(path), share * span)
-        found = best(path, *trees.grow(branch, trees.widths[0], hold=hold, along=path.controls))
+        found = best(path, *trees.grow(branch, trees.first_width, hold=hold, along=path.controls))
         if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
             share /= 3 if found is path else 2
         path = found

@@ -1,5 +1,6 @@
 """Grow bounded trees from one state, and read their best paths."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,18 +33,33 @@ class Trees:
     state: Array
     steps: range
     deadline: Deadline
-    width: int | None = None  # the user's limit
+    width: int | None = None  # the user's
     controls: Array | None = None  # the user's, for exploring trees to branch over
     nodes: int = 0
     first_infeasible: int | None = None
 
     @property
-    def widths(self) -> list[int]:
-        """The widths to explore at, in order. A larger `width` only adds to the list."""
-        first = default_width(self.scaled.space)
-        if self.width is None:
-            return [first, 4 * first, 16 * first]
-        return [first << i for i in range((self.width // first).bit_length())] or [self.width]
+    def first_width(self) -> int:
+        """The width of the first round."""
+        return min(default_width(self.scaled.space), self.width or 1 << 62)
+
+    def rounds(self, doubtful: Callable[[], bool]) -> Iterator[int]:
+        """The widths to search at: wider while `doubtful()`, and then up to the user's width.
+
+        A larger `width`, or more time, only adds rounds at the end, so it cannot make a plan worse.
+        A width below the default is a limit, and gives one round.
+        """
+        first, done = self.first_width, []
+        for width in first, 4 * first, 16 * first:
+            done.append(width)
+            yield width
+            if first < default_width(self.scaled.space) or self.deadline.remaining < 0:
+                return
+            if not (self.scaled.small and doubtful()):  # in many dimensions it is no denser
+                break
+        for doublings in range(((self.width or 0) // first).bit_length()):
+            if first << doublings not in done and self.deadline.remaining > 0:
+                yield first << doublings
 
     @property
     def still(self) -> Path:

@@ -251,6 +251,7 @@ def test_branches_that_blow_up_are_avoided(bad):
     ],
 )
 @pytest.mark.parametrize("feedback", ["rbf", "nearest"])
+@pytest.mark.filterwarnings("error::planners.PlanWarning")
 def test_degenerate_problems(changes, cost, feedback):
     problem = integrator(**changes)
     assert closed_loop(problem, feedback=feedback).cost == pytest.approx(cost, abs=1e-6)
