@@ -97,7 +97,7 @@ def test_scenarios_scale_with_the_state():
     assert small[3].plant.settings == large[3].plant.settings
 
 
-@pytest.mark.parametrize("source", ["heat", integrator()])
+@pytest.mark.parametrize("source", ["heat", integrator(), integrator(control_bounds=None)])
 def test_tight_bounds_bind(source):
     nominal, tight = compare(source, "lqr", scenarios="nominal,tight-bounds").cases
     assert tight.optimum[0] > 1.01 * nominal.optimum[0]
@@ -178,7 +178,7 @@ def test_one_random_episode_has_no_interval():
 def test_breaking_a_constraint_does_not_make_the_best_known():
     problem = integrator(constraint=lambda y, t: 0.9 - y[:, 0])
     rows = by_label(compare(problem, "lqr,zero"))
-    assert rows["lqr"].gap_percent < 0 and "violates" in rows["lqr"].notes[0]
+    assert rows["lqr"].gap_percent < 0 and "violates" in rows["lqr"].notes[-1]
     assert rows["zero"].gap_percent == 0
 
 
