@@ -3,8 +3,10 @@
 import os
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,11 +16,15 @@ from planners.core.compiled import planning
 from planners.core.controls import ControlSpace
 from planners.core.errors import ConstraintWarning, PlanWarning
 from planners.core.path import replay
+from planners.feedback.noise import Noise
+from planners.feedback.plots import plot_level
 from planners.planning import reduce as reduction
+from planners.planning.ablations import PolishOnly, TreeOnly
 from planners.planning.cache import PlanCache
-from planners.planning.fast_act import FastAct
+from planners.planning.fast_act import FastAct, FastTreeAct
 from planners.planning.pipeline import Pipeline
-from planners.planning.plan import Plan
+from planners.planning.plan import Plan, TreePlan
+from planners.planning.policies import Policies
 from planners.planning.sizes import PLAN_MEMORY_LIMIT
 from planners.planning.stats import Stats
 from planners.simulator.planner import SimulatorPlanner
@@ -30,17 +36,24 @@ from tsa_gym.arrays import Array
 from tsa_gym.env import ControlEnv
 from tsa_gym.problem import Problem
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class TSAPlanner(ModelPlanner):
     """Dynamic programming on a tree of reachable states, with no training and no tuning.
 
-    It plans from the first observation it is given, answers from the interpolated value function,
-    and plans again when the state leaves the region that the tree covers, or an episode starts
-    somewhere new. It never steps `env`.
+    It plans from the first observation it is given, and never steps `env`. If `env` has process
+    noise, it grows a tree over what the controls and the noise reach, and acts by interpolating
+    that tree's expected values, unless the plan's own feedback does as well. It plans again when
+    the state leaves the region that it has covered.
 
     | Argument | Meaning |
     |---|---|
     | `feedback` | how values are interpolated: `"rbf"`, or `"nearest"` |
+    | `polish` | False plans with trees alone: no derivative, and no quadratic model |
+    | `risk` | under process noise, the share of episodes that may break a constraint |
+    | `estimator` | `"kalman"` or `"ensemble"`: a filter; one is chosen if `env` has sensors |
     | `width` | the most nodes on a level: 48 by default, 64 to 512 for a finite set |
     | `time_budget` | seconds for each plan; results then depend on the machine |
     | `lookahead` | plan this many steps ahead, and not to the horizon |
@@ -50,14 +63,20 @@ class TSAPlanner(ModelPlanner):
     | `memory_limit` | bytes, 4e9 by default; a larger plan is refused with `TreeTooLargeError` |
 
     `act` raises `InfeasibleError` if no plan from an episode's start meets the constraint. Later in
-    an episode it issues a `ConstraintWarning` and violates the constraint least.
+    an episode it issues a `ConstraintWarning` and violates the constraint least. It also
+    warns if `risk` cannot be met.
     """
+
+    _polishing: type[Pipeline] = Pipeline
 
     def __init__(
         self,
         env: Any,
         feedback: str = "rbf",
         *,
+        polish: bool = True,
+        risk: float = 0.05,
+        estimator: str | None = None,
         width: int | None = None,
         time_budget: float | None = None,
         lookahead: int | None = None,
@@ -68,10 +87,20 @@ class TSAPlanner(ModelPlanner):
         share_levels: bool | None = None,
         memory_limit: float | None = None,
     ) -> None:
-        super().__init__(env)
+        super().__init__(env, estimator)
         problem, members = self.problem, self.action_map.control_set
         space = _control_space(problem, self.action_map)
         self.feedback = checks.choice("feedback", feedback, ("rbf", "nearest"))
+        self.risk = checks.non_negative("risk", risk)
+        if self.risk > 1:
+            raise ValueError(f"risk is a share of episodes, so it is at most 1; got {risk!r}.")
+        if not isinstance(polish, bool | np.bool_):
+            raise ValueError(f"polish must be True or False, got {polish!r}.")
+        if not polish and problem.terminal_equality is not None and members is None:
+            raise ValueError(
+                "Trees alone cannot meet a terminal_equality exactly. Drop polish=False, or state "
+                "a terminal_constraint that leaves a tolerance."
+            )
         if reduce and problem.is_constrained:
             raise ValueError("A POD model's error could cross the constraint; drop reduce=True.")
         if reduce is None:
@@ -90,7 +119,7 @@ class TSAPlanner(ModelPlanner):
         )
         if controls is not None and members is not None:
             require_members(settings.controls, members)
-        self._pipeline = Pipeline(
+        self._pipeline = (self._polishing if polish else TreeOnly)(
             problem,
             space,
             feedback,
@@ -104,6 +133,9 @@ class TSAPlanner(ModelPlanner):
         )
         self._arguments = {
             "feedback": feedback,
+            "polish": polish,
+            "risk": risk,
+            "estimator": estimator,
             "width": width,
             "time_budget": time_budget,
             "lookahead": lookahead,
@@ -114,6 +146,7 @@ class TSAPlanner(ModelPlanner):
             "share_levels": share_levels,
             "memory_limit": memory_limit,
         }
+        self._noise = Noise.of(unwrap(env)[0].plant, filtered=self.estimator is not None)
         self.reset()
 
     @classmethod
@@ -139,7 +172,7 @@ class TSAPlanner(ModelPlanner):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the planner, with its plans, to `path`. The problem itself is not stored."""
-        save_planner(path, self._arguments, self.stats, self._pipeline, self._cache)
+        save_planner(path, self._arguments, self.stats, self._cache, self._policies)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any) -> Self:
@@ -147,7 +180,7 @@ class TSAPlanner(ModelPlanner):
         saved, base = SavedPlanner(path), unwrap(env)[0]
         saved.require_problem(base.problem, _control_space(base.problem, base.action_map))
         planner = cls(env, **saved.arguments)
-        saved.restore(planner._pipeline, planner._cache)
+        saved.restore(planner._cache, planner._policies)
         planner.stats = saved.stats
         return planner
 
@@ -156,27 +189,57 @@ class TSAPlanner(ModelPlanner):
         self.stats = Stats()
         self._cache = PlanCache(self._pipeline.memory_limit)
         self._pipeline.forget()
-        self._fast: FastAct | None = None
+        self._policies = Policies(self._pipeline, self._noise, self.risk)
+        self._fast: FastAct | FastTreeAct | None = None
 
     def act(self, obs: Any) -> Any:
         if self._fast is not None and type(obs) is np.ndarray:
             action = self._fast(obs)
             if action is not None:
+                if self._watch is not None:
+                    self._watch(obs, action)
                 return action
         return super().act(obs)
 
-    def value(self, obs: Any) -> Any:
-        """The cost to go from `obs`, discounted to its own time; an array for a batch."""
+    def value(self, obs: Any, expected: bool = False) -> Any:
+        """The cost to go from `obs` if no noise follows, discounted to its own time.
+
+        With `expected`, it is the mean cost to go under the environment's noise, which is found by
+        simulating the planner's own feedback. A batch of observations gives an array.
+        """
         states, steps, single = self._read(obs)
+        noisy = expected and (self._noise.step or self._noise.sensor)
         values = [
-            self._value(state, n, row)
+            (self._expected if noisy and n < self.problem.n_steps else self._value)(state, n, row)
             for row, (state, n) in enumerate(zip(states, steps, strict=True))
         ]
         return values[0] if single else np.array(values)
 
+    def plot_level(self, step: int) -> "Figure":
+        """The tree's nodes at this step, over the interpolated value and over the policy.
+
+        A state of one or two entries is drawn as it is. A larger one is cut through the middle of
+        the nodes, along their two leading directions. Save the figure with `savefig`.
+        """
+        step, plans = checks.count("step", step, least=0), self._cache.plans
+        trees = self._policies.trees + [plan.values for plan in plans if isinstance(plan, TreePlan)]
+        for tree in trees:
+            if step in tree.steps:
+                return plot_level(tree, step)
+        raise ValueError(
+            f"This planner has no tree of values for step {step}. It grows one in `act`, with "
+            "polish=False, or under process noise that its plan's own feedback cannot handle."
+        )
+
     def _control(self, state: Array, n: int, row: int) -> Array:
         with np.errstate(all="ignore"):
-            plan = self._plan_for(state, n, row)
+            control = self._policies.control(state, n)
+            if control is None:
+                plan = self._prepare(state, n, row)
+                control = self._policies.control(state, n)
+            if control is not None:
+                self._fast = self._fast or self._compile_tree()
+                return control
             control = plan.control(state, n, self.feedback)
         if plan.path.violations[n - plan.path.start :].any():
             warnings.warn(
@@ -199,30 +262,82 @@ class TSAPlanner(ModelPlanner):
                 value -= replay(plan.model, plan.reduced(state), n, controls)[0].cost
         return value
 
+    def _expected(self, state: Array, n: int, row: int) -> float:
+        with planning():
+            policies = self._policies
+            plan = None if policies.reaches_the_end(state, n) else self._prepare(state, n, row)
+            return policies.expected_cost(plan, self._noise, state, n)
+
+    def _prepare(self, state: Array, n: int, row: int) -> Plan:
+        """A plan for a state that no tree of values covers, and such a tree if it is worth one."""
+        plan = self._plan_for(state, n, row)
+        if self._policies.wants(n):
+            with self._spending():
+                warning = self._policies.consider(plan, state, n)
+            if self._policies.control(state, n) is not None:
+                self.stats.stage = "expected values"
+            if warning:
+                warnings.warn(warning, ConstraintWarning, stacklevel=5)
+        if row == 0 and not self._policies.trees and getattr(self._fast, "plan", None) is not plan:
+            self._fast = self._compile(plan)
+        return plan
+
+    @contextmanager
+    def _spending(self) -> Iterator[None]:
+        started = time.perf_counter()
+        with planning():
+            yield
+        seconds = self.stats.seconds + time.perf_counter() - started
+        self.stats = replace(self.stats, nodes=self._pipeline.nodes, seconds=seconds)
+
     def _plan_for(self, state: Array, n: int, row: int) -> Plan:
         """A plan that covers the state. Nothing is kept of one that Ctrl-C interrupts."""
         plan = self._cache.covering(state, n, row)
         if plan is None:
-            started = time.perf_counter()
-            with planning():
+            with self._spending():
                 plan = self._pipeline.make(state, n, self._cache.warm_start(n, row))
             self._cache.use(plan, row)
-            seconds = self.stats.seconds + time.perf_counter() - started
-            report = self._pipeline.report
-            self.stats = Stats(
-                self._pipeline.nodes, self.stats.plans + 1, seconds,
-                stage=report.stage, converged=not report.trouble, failure=report.failure,
-            )  # fmt: skip
+            stats, report = self.stats, self._pipeline.report
+            stats.plans, stats.stage = stats.plans + 1, report.stage
+            stats.converged, stats.failure = not report.trouble, report.failure
+            self._policies.verdicts.dormant = False
             if report.warning:
-                warnings.warn(report.warning, PlanWarning, stacklevel=5)
-        if row == 0 and (self._fast is None or self._fast.plan is not plan):
-            self._fast = self._compile(plan)
+                warnings.warn(report.warning, PlanWarning, stacklevel=6)
         return plan
 
+    def _compile_tree(self) -> FastTreeAct | None:
+        tree = self._policies.trees[0]
+        simple = tree.basis is not None and self.problem.reference is None
+        return (
+            FastTreeAct(tree)
+            if simple and tree.space.members is not None and self._direct
+            else None
+        )
+
     def _compile(self, plan: Plan) -> FastAct | None:
-        if plan.compiled is None or self.feedback != "rbf" or self._outer_actions.rescalings:
+        boxed = self.action_map.control_set is None
+        if not (plan.is_quadratic and self.feedback == "rbf" and self._direct and boxed):
             return None
         return FastAct(plan, self.action_map, self.problem.n_steps)
+
+
+class PolishOnlyPlanner(TSAPlanner):
+    """For ablations: the polish from rest, and its quadratic feedback. No tree is searched.
+
+    A finite set of controls is relaxed to its box, and each control is rounded to the set.
+    """
+
+    _polishing = PolishOnly
+
+    def reset(self) -> None:
+        super().reset()
+        if not self._pipeline.space.relaxable:
+            raise ValueError("The polish needs controls between those of the control_set.")
+        self._pipeline.space, self._policies.verdicts.unsafe = self._pipeline.space.relaxed, True
+
+    def _control(self, state: Array, n: int, row: int) -> Array:
+        control = super()._control(state, n, row)
+        return self.action_map.controls(self.action_map.actions(control[None]), 1)[0]
 
 
 def _control_space(problem: Problem, actions: ActionMap) -> ControlSpace:

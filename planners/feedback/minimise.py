@@ -1,8 +1,7 @@
-"""Choose the control that minimises a step's cost plus the interpolated value of where it leads.
+"""Choose the control that minimises a step's cost plus the value, near a plan, of where it leads.
 
-The search starts from the minimiser of the quadratic part, takes the slope of the whole there,
-and compares candidates along the Newton step that this gives. `linear_control` is the same search
-compiled whole, which is possible where the model is linear.
+The search starts from the minimiser of the plan's quadratic, takes the slope of the true step
+there, and compares candidates along the Newton step that this gives.
 """
 
 from collections.abc import Callable
@@ -11,7 +10,6 @@ import numpy as np
 
 from planners.core.compiled import kernel
 from planners.core.controls import ControlSpace
-from planners.feedback.interpolate import evaluate
 from planners.polish.boxqp import box_qp
 from planners.polish.quadratic import Quadratic
 from tsa_gym.arrays import Array
@@ -30,7 +28,7 @@ def quadratic_minimisers(
     terms, centre, span = quadratic.terms, quadratic.path.controls[level], quadratic.frame.span
     slopes = terms.control_gradient[level] + deviations @ terms.coupling[level].T
     low, high = (space.low - centre) / span, (space.high - centre) / span
-    changes = _box_minimisers(terms.control_hessian[level], slopes, low, high)
+    changes = box_minimisers(terms.control_hessian[level], slopes, low, high)
     return space.nearest(centre + span * changes)
 
 
@@ -59,7 +57,8 @@ def _cheapest(objective: Objective, controls: Array) -> Array:
 
 
 @kernel
-def _box_minimisers(hessian: Array, slopes: Array, low: Array, high: Array) -> Array:
+def box_minimisers(hessian: Array, slopes: Array, low: Array, high: Array) -> Array:
+    """For each row of `slopes`, the ν in the box with the least slope·ν + νᵀ·hessian·ν/2."""
     changes = np.empty_like(slopes)
     free, factor = np.empty(len(low), np.bool_), np.empty_like(hessian)
     for i in range(len(slopes)):
@@ -94,61 +93,9 @@ def _slope(probes: Array, values: Array) -> Array:
 def _along_newton_step(
     centre: Array, slope: Array, hessian: Array, low: Array, high: Array
 ) -> Array:
-    step = _box_minimisers(hessian, slope.reshape(1, -1), low - centre, high - centre)
+    step = box_minimisers(hessian, slope.reshape(1, -1), low - centre, high - centre)
     candidates = np.empty((len(_LENGTHS), len(centre)))
     for i in range(len(_LENGTHS)):
         for a in range(len(centre)):
             candidates[i, a] = min(max(centre[a] + _LENGTHS[i] * step[0, a], low[a]), high[a])
     return candidates
-
-
-@kernel
-def linear_control(
-    deviation: Array,
-    level: int,
-    quadratic_only: bool,
-    discount: float,
-    step: Array,
-    bounds: Array,
-    control_gradient: Array,
-    control_hessian: Array,
-    coupling: Array,
-    axes: Array,
-    box: Array,
-    centres: Array,
-    weights: Array,
-    tail: Array,
-) -> Array:
-    """The best ν, or with `quadratic_only` the one that the search starts from."""
-    hessian, low, high = control_hessian[level], bounds[level, 0], bounds[level, 1]
-    inputs, rank = coupling.shape[1], len(deviation)
-    slope = np.empty((1, inputs))
-    for a in range(inputs):
-        slope[0, a] = control_gradient[level, a]
-        for j in range(rank):
-            slope[0, a] += coupling[level, a, j] * deviation[j]
-    start = _box_minimisers(hessian, slope, low, high)[0]
-    if quadratic_only:
-        return start
-    drift = np.zeros(rank)
-    for i in range(rank):
-        for j in range(rank):
-            drift[i] += step[i, j] * deviation[j]
-    changes, k = _probes(start, low, high), level + 1
-    for final in (False, True):
-        after = np.empty((len(changes), rank))
-        for c in range(len(changes)):
-            for i in range(rank):
-                after[c, i] = drift[i]
-                for a in range(inputs):
-                    after[c, i] += step[i, rank + a] * changes[c, a]
-        values = evaluate(after, axes[k], box[k], centres[k], weights[k], tail[k])
-        for c in range(len(changes)):
-            values[c] *= discount
-            for a in range(inputs):
-                values[c] += slope[0, a] * changes[c, a]
-                for b in range(inputs):
-                    values[c] += changes[c, a] * hessian[a, b] * changes[c, b] / 2
-        if not final:
-            changes = _along_newton_step(start, _slope(changes, values), hessian, low, high)
-    return changes[values.argmin()]

@@ -1,11 +1,11 @@
-"""The narrow tree around a plan, whose values give the feedback."""
+"""The narrow tree around a plan, which shows how far from it the plan's quadratic holds."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from planners.core.frame import ScaledModel
-from planners.feedback.interpolate import Interpolant, fit
 from planners.feedback.minimise import quadratic_minimisers
 from planners.polish.quadratic import Quadratic
 from planners.search.beam import grow_beam
@@ -16,35 +16,28 @@ WIDTH = 24
 # next need closer nodes.
 EXTENTS = {"rbf": 0.2, "nearest": 0.05}
 _KICK = 0.25  # of the extent: what one step's change of control moves the state by
-_TRUSTED = 0.3  # the largest correction, as a share of the quadratic's second-order part
+_TRUSTED = 0.3  # the largest error, as a share of the quadratic's second-order part
 
 
 @dataclass(frozen=True, eq=False)
 class NarrowTree:
     """Nodes as deviations δ from the path, and their values less the path's, at levels 0 … H.
 
-    Node 0 of each level is the path's own; short levels are filled up with it. `corrections`
-    interpolates what the values differ from the path's quadratic by: the effect of nonlinearity,
-    and of bounds that start or cease to bind.
+    Node 0 of each level is the path's own; short levels are filled up with it.
     """
 
     nodes: Array  # (H + 1, w, r)
     values: Array  # (H + 1, w)
-    corrections: Interpolant  # each part stacked over the levels
+    quadratic_alone: ClassVar[bool] = True  # whether `smooth` is just that
 
     @property
     def n_nodes(self) -> int:
         """The number of nodes, not counting the filling."""
         return len(self.nodes) + int(self.nodes.any(axis=2).sum())
 
-    def correction(self, level: int) -> Interpolant:
-        """One level's interpolant."""
-        return Interpolant(*(part[level] for part in self.corrections))
-
-    def rbf(self, quadratic: Quadratic, level: int, states: Array) -> Array:
-        """The values of states: the quadratic plus the interpolated correction."""
-        correction = self.correction(level)(quadratic.deviations(level, states))
-        return quadratic.excess(level, states) + correction
+    def smooth(self, quadratic: Quadratic, level: int, states: Array) -> Array:
+        """The values of states. So near a smooth minimum, the quadratic leaves nothing to fit."""
+        return quadratic.excess(level, states)
 
     def nearest(self, quadratic: Quadratic, level: int, states: Array) -> Array:
         """The values of states: each that of its nearest node."""
@@ -73,11 +66,7 @@ def grow_narrow(
         scaled, path.states[0], path.steps, branch, max(width - 1, 1),
         guide=closeness, elite=0.0, keep_states=True,
     )  # fmt: skip
-    tree = NarrowTree(
-        np.zeros((depth + 1, width, rank)),
-        np.zeros((depth + 1, width)),
-        Interpolant.zero(width, rank, depth + 1),
-    )
+    tree = NarrowTree(np.zeros((depth + 1, width, rank)), np.zeros((depth + 1, width)))
     failures: list[float] = []
     for level in range(len(beam.states), 0, -1):
         states = np.vstack([path.states[level], beam.states[level - 1]])[:width]
@@ -107,7 +96,7 @@ def _fill_level(
     else:
         controls = quadratic_minimisers(quadratic, scaled.space, level, deviations)
         after, costs = model.advance(states, controls, path.start + level)
-        values = costs + path.discount * tree.rbf(quadratic, level + 1, after)
+        values = costs + path.discount * quadratic.excess(level + 1, after)
     values = values - values[0]
     finite = np.flatnonzero(np.isfinite(values))
     tree.nodes[level, : len(finite)] = deviations[finite]
@@ -116,9 +105,4 @@ def _fill_level(
     bends = np.einsum("ij,ij->i", deviations @ quadratic.terms.hessian[level], deviations) / 2
     negligible = 1e-7 * path.cost_scale
     trusted = np.abs(residuals) <= _TRUSTED * np.abs(bends) + negligible
-    # On a linear problem off its bounds the quadratic is exact, and there is nothing to fit.
-    if np.abs(residuals[trusted]).max(initial=0.0) > negligible:
-        fitted = fit(deviations[trusted], residuals[trusted])
-        for stacked, part in zip(tree.corrections, fitted, strict=True):
-            stacked[level, : len(part)] = part
     return np.linalg.norm(deviations[~trusted], axis=1)

@@ -1,9 +1,13 @@
-"""All of `act` in one compiled call, for a linear problem's state that its plan covers."""
+"""All of `act` in a few microseconds, for a linear problem's state that is already covered."""
+
+from typing import Any
 
 import numpy as np
 
 from planners.core.compiled import kernel
-from planners.feedback.minimise import linear_control
+from planners.core.linear import LinearModel
+from planners.feedback.minimise import box_minimisers
+from planners.feedback.value_tree import ValueTree
 from planners.planning.plan import MOST_CHANGE, ON_PATH, Plan
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
@@ -13,18 +17,27 @@ class FastAct:
     """Maps a float32 observation to its action, or to None if the general route must answer."""
 
     def __init__(self, plan: Plan, actions: ActionMap, n_steps: int) -> None:
-        assert plan.basis is not None and plan.compiled is not None
+        assert plan.basis is not None and plan.terms is not None
         self.plan = plan
-        frame, path, space = plan.frame, plan.path, actions.space
-        unit = actions.unit
+        frame, path, space, terms, unit = (
+            plan.frame,
+            plan.path,
+            plan.space,
+            plan.terms,
+            actions.unit,
+        )
         self._inputs, self._shape = len(unit), (plan.basis.shape[1] + 1,)
         self._arguments = (
             np.array([n_steps, path.start, plan.expires, plan.radius]),
             frame.coordinates.T @ plan.basis,
             path.states @ frame.coordinates,
             (path.controls - actions.centre) / unit,
-            np.array([frame.span / unit, space.low, space.high]),  # type: ignore[union-attr]
-            *plan.compiled,
+            np.array([frame.span / unit, actions.least_action, actions.most_action]),
+            (np.array([space.low, space.high]) - path.controls[:, None]) / frame.span,
+            *map(
+                np.ascontiguousarray,
+                (terms.control_gradient, terms.control_hessian, terms.coupling),
+            ),
         )
 
     def __call__(self, obs: Array) -> Array | None:
@@ -32,6 +45,34 @@ class FastAct:
             return None
         action = np.empty(self._inputs, np.float32)
         return action if _act(obs.copy(), action, *self._arguments) else None
+
+
+class FastTreeAct:
+    """`FastAct` for a tree over a finite set, in a linear model with no reference to track.
+
+    Every control's child, in the next level's coordinates, is one product with the state.
+    """
+
+    def __init__(self, tree: ValueTree) -> None:
+        model, members = tree.model, tree.space.members
+        assert isinstance(model, LinearModel) and members is not None
+        self.tree, self._basis, rank = tree, model.basis, len(model.basis)
+        self._shape = (model.basis.shape[1] + 1,)
+        self._cross = 2 * model.weights[:rank, rank:] @ members.T
+        self._own = model.step_cost(np.zeros((len(members), rank)), members, 0)
+        charts = [level.chart for level in tree.levels[1:]]
+        self._moves = [(model.F.T @ chart.axes, chart(members @ model.G.T)) for chart in charts]
+
+    def __call__(self, obs: Array) -> Any:
+        if obs.dtype != np.float32 or obs.shape != self._shape or not 0 <= obs[-1] <= 1:
+            return None
+        tree, state = self.tree, self._basis.dot(obs[:-1])
+        n = round(float(obs[-1]) * tree.model.n_steps)
+        if not tree.covers(state, n):
+            return None
+        drift, pushes = self._moves[n - tree.start]
+        to_go = tree.levels[n + 1 - tree.start].surface(state.dot(drift) + pushes)
+        return (state.dot(self._cross) + self._own + tree.model.step_discount * to_go).argmin()
 
 
 @kernel
@@ -43,7 +84,10 @@ def _act(
     planned_states: Array,
     planned_actions: Array,
     scaling: Array,
-    *compiled: Array,
+    room: Array,
+    control_gradient: Array,
+    control_hessian: Array,
+    coupling: Array,
 ) -> bool:
     n_steps, start, expires, radius = limits[0], limits[1], limits[2], limits[3]
     n = np.rint(obs[-1] * n_steps)
@@ -59,13 +103,15 @@ def _act(
         squared += deviation[i] ** 2
     if not squared <= (ON_PATH if n == 0 else radius) ** 2:  # NaN fails this too
         return False
-    change = linear_control(deviation, level, True, *compiled)
+    slope = np.empty((1, len(action)))
+    for a in range(len(action)):
+        slope[0, a] = control_gradient[level, a]
+        for j in range(len(deviation)):
+            slope[0, a] += coupling[level, a, j] * deviation[j]
+    change = box_minimisers(control_hessian[level], slope, room[level, 0], room[level, 1])[0]
     for a in range(len(action)):
         if not abs(change[a]) <= MOST_CHANGE:
             return False
-    if squared > ON_PATH**2:
-        change = linear_control(deviation, level, False, *compiled)
-    for a in range(len(action)):
         scaled = planned_actions[level, a] + scaling[0, a] * change[a]
         action[a] = min(max(scaled, scaling[1, a]), scaling[2, a])
     return True

@@ -18,6 +18,7 @@ from planners.planning.check import Report, failure
 from planners.planning.plan import Plan
 from planners.planning.sizes import PlanSize
 from planners.polish.constraints import MARGIN
+from planners.polish.polish import Polished
 from planners.search.finite import search_finite
 from planners.search.search import FAR, search
 from planners.search.trees import Trees, default_width
@@ -164,14 +165,20 @@ class Pipeline:
             scaled = ScaledModel(model, self.space, basis @ typical, not self._keeps_entries)
             state, starts = basis @ state, [replace(p, states=p.states @ basis.T) for p in starts]
         trees = Trees(scaled, state, steps, deadline, self.width, self.controls)
-        found = (search if self.space.members is None else search_finite)(trees, starts, explore)
+        plan = self._solve(trees, basis, starts, explore)
         self.nodes, self._first_infeasible = self.nodes + trees.nodes, trees.first_infeasible
+        return plan
+
+    def _solve(self, trees: Trees, basis: Array | None, starts: list[Path], explore: bool) -> Plan:
+        found = (search if self.space.members is None else search_finite)(trees, starts, explore)
+        return self._assemble(trees, basis, found)
+
+    def _assemble(self, trees: Trees, basis: Array | None, found: Polished) -> Plan:
         # The least violation has a warning of its own.
         self.report = Report(found.stage, "" if found.path.violations.any() else found.trouble)
-        plan = assemble(
-            scaled, basis, found, self.problem.n_steps, self.width, deadline, self.feedback
-        )
-        self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
+        last, width = self.problem.n_steps, self.width
+        plan = assemble(trees.scaled, basis, found, last, width, trees.deadline, self.feedback)
+        trees.nodes += 0 if plan.tree is None else plan.tree.n_nodes
         return plan
 
     def _require_memory(self, reduced_rank: int | None) -> None:

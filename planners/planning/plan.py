@@ -1,6 +1,6 @@
 """A plan: a path, the region around it that it answers for, and the feedback there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,9 @@ from planners.core.frame import Frame
 from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path, follow
-from planners.feedback.minimise import (
-    linear_control,
-    quadratic_minimisers,
-    search_grid,
-    search_smooth,
-)
+from planners.feedback.minimise import quadratic_minimisers, search_grid, search_smooth
 from planners.feedback.narrow import NarrowTree
+from planners.feedback.value_tree import ValueTree
 from planners.polish.quadratic import Quadratic, Terms
 from tsa_gym.arrays import Array
 
@@ -59,7 +55,7 @@ class Plan:
             self.frame.coordinates,
             *(self.terms or ()),
         ]
-        arrays += [] if self.tree is None else [self.tree.nodes, *self.tree.corrections]
+        arrays += [] if self.tree is None else [self.tree.nodes]
         return sum(array.nbytes for array in arrays)
 
     def reduced(self, states: Array) -> Array:
@@ -99,17 +95,17 @@ class Plan:
         deviation = quadratic.deviations(level, reduced)
         if tree is None or np.linalg.norm(deviation) <= ON_PATH:
             return self.space.nearest(quadratic.steer(level, reduced)[0])
-        if feedback == "rbf" and self.compiled is not None:
-            change = linear_control(deviation[0], level, False, *self.compiled)
-            return self.space.nearest(self.path.controls[level] + self.frame.span * change)
+        start = quadratic_minimisers(quadratic, self.space, level, deviation)[0]
+        if feedback == "rbf" and self.is_quadratic:
+            return start
+        to_go = tree.smooth if feedback == "rbf" else tree.nearest
 
         def objective(controls: Array) -> Array:
             after, costs = self.model.advance(
                 np.repeat(reduced, len(controls), axis=0), controls, n
             )
-            return costs + self.path.discount * getattr(tree, feedback)(quadratic, level + 1, after)
+            return costs + self.path.discount * to_go(quadratic, level + 1, after)
 
-        start = quadratic_minimisers(quadratic, self.space, level, deviation)[0]
         if feedback == "nearest":
             return search_grid(objective, start, self.frame.span, self.space)
         hessian = quadratic.terms.control_hessian[level]
@@ -121,7 +117,8 @@ class Plan:
         value = self.path.costs_to_go()[level]
         if self.quadratic is None or self.tree is None:
             return float(value)
-        return float(value + getattr(self.tree, feedback)(self.quadratic, level, reduced)[0])
+        to_go = self.tree.smooth if feedback == "rbf" else self.tree.nearest
+        return float(value + to_go(self.quadratic, level, reduced)[0])
 
     def carry_out(self, model: Model, state: Array, steps: range) -> Path:
         """What the plan's gains do on the full model, from any state, and past the plan's end."""
@@ -135,19 +132,48 @@ class Plan:
 
         return follow(model, state, steps, policy)[0]
 
-    @cached_property
-    def compiled(self) -> tuple | None:
-        """`linear_control`'s arguments from `discount` on, if it can serve this plan."""
-        if not isinstance(self.model, LinearModel) or self.tree is None or self.terms is None:
-            return None
-        frame, terms, model = self.frame, self.terms, self.model
-        step = frame.coordinates.T @ np.hstack([model.F @ frame.directions.T, model.G * frame.span])
-        bounds = (
-            np.array([self.space.low, self.space.high]) - self.path.controls[:, None]
-        ) / frame.span
-        control_terms = terms.control_gradient, terms.control_hessian, terms.coupling
-        return self.path.discount, step, bounds, *control_terms, *self.tree.corrections
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether a step's cost plus the value of where it leads is a quadratic in the control."""
+        linear = isinstance(self.model, LinearModel)
+        return linear and self.tree is not None and self.tree.quadratic_alone
 
     @cached_property
     def _size(self) -> float:
         return self.frame.size
+
+
+@dataclass(frozen=True, eq=False)
+class TreePlan(Plan):
+    """A plan with no polish. The policy of `values` takes its path, and is its feedback."""
+
+    values: ValueTree
+
+    @classmethod
+    def around(cls, plan: Plan, values: ValueTree) -> "TreePlan":
+        """The plan, with this tree."""
+        return cls(*(getattr(plan, field.name) for field in fields(Plan)), values)  # type: ignore[call-arg]
+
+    @cached_property
+    def nbytes(self) -> int:
+        return super().nbytes + self.values.nbytes
+
+    def distance(self, state: Array, n: int) -> float:
+        distance = super().distance(state, n)
+        if distance <= 1 or not self.path.start < n < self.expires:
+            return distance
+        inside = self.values.covers(self.reduced(state), n)
+        if inside and self.basis is not None and self.slack < np.inf:
+            inside = bool(np.linalg.norm(self.locate(state, n)[1]) <= self.slack * self._size)
+        return 1.0 if inside and not self.model.is_constrained else np.inf
+
+    def control(self, state: Array, n: int, feedback: str) -> Array:
+        if (
+            np.linalg.norm(self.locate(state, n)[0]) <= ON_PATH
+        ):  # rounding must not break a tie anew
+            return self.path.controls[n - self.path.start]
+        return self.values.controls(self.reduced(state)[None], n)[0]
+
+    def value(self, state: Array, n: int, feedback: str) -> float:
+        both = np.array([self.reduced(state), self.path.states[n - self.path.start]])
+        return super().value(state, n, feedback) + float(self.values.best(both, n)[1] @ [1, -1])

@@ -13,7 +13,7 @@ from planners.core.atomic import atomic_write
 from tsa_gym.arrays import Array
 
 FORMAT = "tsa-gym planner"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Arrays = dict[str, Array]
 
@@ -52,6 +52,29 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
             "release reads. Upgrade tsa-gym."
         )
     return header, arrays
+
+
+def group(arrays: Arrays, name: str) -> Arrays:
+    """The arrays in the folder `name`, by their names within it."""
+    prefix = f"{name}/"
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+
+def grouped(groups: dict[str, Arrays]) -> Arrays:
+    """Each group's arrays, in a folder of its name."""
+    return {f"{name}/{key}": a for name, arrays in groups.items() for key, a in arrays.items()}
+
+
+def check_axes(arrays: Arrays, axes: dict[str, str], known: dict[str, int]) -> dict[str, int]:
+    """Every axis's size, if the arrays agree on them. Kernels check no bounds, so loading must."""
+    sizes = dict(known)
+    for name, array in arrays.items():
+        for axis, size in zip(axes[name].split(), array.shape, strict=True):
+            if size != (int(axis) if axis.isdigit() else sizes.setdefault(axis, size)):
+                raise ValueError(f"{name} has shape {array.shape}")
+        if array.dtype != np.float64:
+            raise ValueError(f"{name} holds {array.dtype}")
+    return sizes
 
 
 def damaged(path: str | os.PathLike[str]) -> ValueError:

@@ -4,15 +4,16 @@ import numpy as np
 
 from planners.core.frame import Frame
 from planners.core.path import Path
-from planners.feedback.interpolate import Interpolant
 from planners.feedback.narrow import NarrowTree
 from planners.planning.pipeline import Pipeline
-from planners.planning.plan import Plan
+from planners.planning.plan import Plan, TreePlan
 from planners.polish.quadratic import Terms
-from planners.storage.archive import Arrays
+from planners.storage.archive import Arrays, check_axes, group, grouped
+from planners.storage.format1 import CorrectedTree, Corrections
+from planners.storage.trees import tree_arrays, tree_from
 
 # Each array's axes: H steps and L = H + 1 levels, d unknowns in full and z in the model, r frame
-# coordinates, m inputs, w nodes. Kernels do not check bounds, so loading checks these.
+# coordinates, m inputs, w nodes. The last five are those of format 1's corrections.
 _AXES = {
     "limits": "4",
     "basis": "z d",
@@ -53,7 +54,10 @@ def plan_arrays(plan: Plan) -> Arrays:
         arrays |= plan.terms._asdict()
     if plan.tree is not None:
         arrays |= {"nodes": plan.tree.nodes, "values": plan.tree.values}
+    if isinstance(plan.tree, CorrectedTree):
         arrays |= plan.tree.corrections._asdict()
+    if isinstance(plan, TreePlan):
+        arrays |= grouped({"tree": tree_arrays(plan.values)})
     return arrays
 
 
@@ -62,10 +66,7 @@ def plan_from(arrays: Arrays, pipeline: Pipeline) -> Plan:
     problem, depth = pipeline.problem, len(arrays["controls"])
     sizes = {"H": depth, "L": depth + 1, "d": problem.state_dim, "m": problem.control_dim}
     sizes |= {} if "basis" in arrays else {"z": problem.state_dim}
-    for name, array in arrays.items():
-        for axis, size in zip(_AXES[name].split(), array.shape, strict=True):
-            if size != (int(axis) if axis.isdigit() else sizes.setdefault(axis, size)):
-                raise ValueError(f"{name} has shape {array.shape}")
+    check_axes({k: a for k, a in arrays.items() if not k.startswith("tree/")}, _AXES, sizes)
     start, expires, radius, slack = arrays["limits"].tolist()
     if not 0 <= start < expires <= start + depth:
         raise ValueError(f"the plan covers steps {start} to {expires}")
@@ -73,10 +74,14 @@ def plan_from(arrays: Arrays, pipeline: Pipeline) -> Plan:
     path = Path(int(start), states, controls, costs, violations, problem.step_discount)
     frame = Frame(*(arrays[name] for name in _FRAME))
     terms = Terms(*(arrays[name] for name in Terms._fields)) if "gain" in arrays else None
-    tree = None
-    if "nodes" in arrays:
-        corrections = Interpolant(*(arrays[name] for name in Interpolant._fields))
-        tree = NarrowTree(arrays["nodes"], arrays["values"], corrections)
+    tree: NarrowTree | None = None
+    if "tail" in arrays and arrays["axes"].any():
+        corrections = Corrections(*(arrays[name] for name in Corrections._fields))
+        tree = CorrectedTree(arrays["nodes"], arrays["values"], corrections)
+    elif "nodes" in arrays:
+        tree = NarrowTree(arrays["nodes"], arrays["values"])
     basis = arrays.get("basis")
     model = pipeline.model_for(basis)
-    return Plan(model, pipeline.space, basis, path, frame, terms, tree, radius, slack, int(expires))
+    plan = Plan(model, pipeline.space, basis, path, frame, terms, tree, radius, slack, int(expires))
+    values = group(arrays, "tree")
+    return TreePlan.around(plan, tree_from(values, pipeline)) if values else plan

@@ -93,7 +93,7 @@ def test_the_compiled_route_gives_the_general_routes_actions(keywords, monkeypat
     for _ in range(20):
         action = fast.act(obs)
         with monkeypatch.context() as patch:
-            patch.setattr("planners.planning.plan.Plan.compiled", None)
+            patch.setattr("planners.planning.plan.Plan.is_quadratic", False)
             np.testing.assert_allclose(action, general.act(obs), atol=1e-5)
         assert env.action_space.contains(action)
         obs = env.step(action)[0]
