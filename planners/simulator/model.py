@@ -1,4 +1,4 @@
-"""A simulator as a `Model`: cost is minus the reward, and termination is an absorbing state."""
+"""A simulator as a `Model`: cost is minus the reward, and the episode's end is absorbing."""
 
 from typing import Any
 
@@ -6,9 +6,12 @@ import numpy as np
 from gymnasium import spaces
 
 from planners.core.controls import ControlSpace
-from planners.simulator.private_copy import PrivateCopy
+from planners.simulator.state.twin import Discovery, Twin
+from planners.simulator.state.variables import Layout
 from tsa_gym.arrays import Array, Gradients
 from tsa_gym.constraints import Constraints
+
+_LOOK_EVERY = 2000  # steps
 
 
 def control_space(space: spaces.Space) -> ControlSpace:
@@ -30,27 +33,40 @@ def as_actions(space: Any, controls: Array) -> Array:
 
 
 class SimulatorModel(Constraints):
-    """Its state is the simulator's, flat, followed by 1 if the episode has terminated, else 0."""
+    """Its states are a layout's rows. `advance` raises `Discovery` if they prove incomplete."""
 
     step_discount = 1.0
     autonomous = False
-    n_steps = 0  # it has no terminal constraints to place
     jacobians = None
 
-    def __init__(self, simulator: PrivateCopy) -> None:
-        self._simulator = simulator
-        self.whole_numbers = simulator.whole_numbers
+    def __init__(self, twin: Twin, layout: Layout) -> None:
+        self.twin, self.layout = twin, layout
+        self.least_costs = np.full(2, np.inf)  # seen of a step that goes on, and of one that ends
+        self._unchecked = 0
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
-        after, costs = states.copy(), np.zeros(len(states))
-        actions, step = as_actions(self._simulator.env.action_space, controls), self._simulator.step
-        after[:, -1] = states[:, -1] > 0.5
-        for i in np.flatnonzero(after[:, -1] == 0):
-            after[i, :-1], reward, after[i, -1] = step(states[i, :-1], actions[i], n)
+        after, costs = np.zeros_like(states), np.zeros(len(states))
+        after[:, -1] = states[:, -1]
+        running = (states[:, -1] == 0).nonzero()[0].tolist()
+        actions = as_actions(self.twin.original.env.action_space, controls)
+        layout, step, least = self.layout, self.twin.step_from, self.least_costs
+        for i in running:
+            _, reward, ended = step(layout, states[i], actions[i], n, after[i])
             costs[i] = -reward
-        # All that have terminated are one node, so that they do not crowd a level.
-        after[after[:, -1] == 1, :-1] = self._simulator.state.ravel()
+            if -reward < least[int(ended)]:
+                least[int(ended)] = -reward
+        self._unchecked += len(running)
+        if self._unchecked >= _LOOK_EVERY:
+            self.look()
         return after, costs
+
+    def look(self) -> None:
+        """Raise `Discovery` if the steps so far have changed anything that rows do not restore."""
+        self._unchecked = 0
+        if (original := self.twin.original).report is not None:
+            original.report(original.steps)
+        if self.twin.note_changes() | self.twin.note_draws():
+            raise Discovery
 
     def next_states(self, states: Array, controls: Array, n: int) -> Array:
         return self.advance(states, controls, n)[0]
@@ -62,9 +78,6 @@ class SimulatorModel(Constraints):
 
     def final_cost(self, states: Array) -> Array:
         return np.zeros(len(states))
-
-    def constraint_values(self, states: Array, n: int) -> Array:
-        return np.zeros((len(states), 0))
 
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients:
         raise TypeError("A simulator has no Jacobians.")

@@ -1,34 +1,37 @@
-"""The tree planner for any environment whose state can be read and set."""
+"""The tree planner for any Gymnasium environment that can be copied."""
 
+import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from tqdm import tqdm
 
+from planners.adapters.layers import peel
 from planners.adapters.wrappers import outer_actions
 from planners.base import Planner
 from planners.core.budget import Deadline
 from planners.core.compiled import planning
-from planners.core.frame import ScaledModel
-from planners.core.path import replay
-from planners.planning.assemble import assemble
-from planners.planning.plan import Plan
 from planners.planning.stats import Stats
-from planners.search.finite import search_finite
-from planners.search.search import FAR, search
-from planners.search.trees import Trees
-from planners.simulator.model import SimulatorModel, as_actions, control_space
-from planners.simulator.private_copy import Getter, PrivateCopy, Setter, read_state
+from planners.simulator.model import control_space
+from planners.simulator.plan import Pipeline, Plan
+from planners.simulator.state.codec import Codec
+from planners.simulator.state.copying import duplicate, start_episode
+from planners.simulator.state.streams import borrowed
+from planners.simulator.state.twin import Original, StepError, Still
+from planners.simulator.state.variables import Accessed, Getter, Setter
+from planners.simulator.watch import Watch, departures
 from tsa_gym import checks
-from tsa_gym.arrays import Array
 from tsa_gym.limits import MAX_STEPS
 
 _ENDLESS_LOOKAHEAD = 200
 _LONGEST_LOOKAHEAD = 1000
-_WIDTH = 64
-_INCREMENT = 3e-3  # of differences: simulators often round to float32
+_TRIAL_STEPS = 25
+_TRANSPARENT = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
 
 class SimulatorPlanner(Planner):
@@ -42,6 +45,9 @@ class SimulatorPlanner(Planner):
         set_state: Setter | None,
         width: int | None,
         time_budget: float | None,
+        *,
+        check: bool = True,
+        progress: bool = False,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise TypeError(
@@ -49,119 +55,148 @@ class SimulatorPlanner(Planner):
             )
         if (get_state is None) != (set_state is None):
             raise ValueError("Pass get_state and set_state together, or neither.")
-        self._env, self._accessors = env, (get_state, set_state)
+        self._env, self._check, self._progress = env, check, progress
+        self._accessed = (
+            Accessed(get_state, set_state, Codec(0)) if get_state and set_state else None
+        )
         self._space = control_space(env.unwrapped.action_space)
-        self._outer_actions = outer_actions(env)
+        self._outer_actions = outer_actions(env, checked=check)
         self._time_limit = _inspect_wrappers(env)
+        self._obs_is_plain = all(type(layer) in _TRANSPARENT for layer, _ in peel(env)[1])
         if lookahead is None:
             limited = self._time_limit is not None
             lookahead = _LONGEST_LOOKAHEAD if limited else _ENDLESS_LOOKAHEAD
         self.lookahead = checks.count("lookahead", lookahead, most=MAX_STEPS)
-        self._width = _WIDTH if width is None else checks.count("width", width)
+        self._width = checks.optional(checks.count, "width", width)
         self._time_budget = checks.optional(checks.positive, "time_budget", time_budget)
-        self._model()  # so that an unfit environment is refused here
         self.reset()
+        self._try_out()
 
     def reset(self) -> None:
         """Forget the plan, and zero `stats`."""
         self.stats = Stats()
+        original = Original(self._env.unwrapped, self._accessed)
+        self._pipeline = Pipeline(original, self._space, self._width)
+        self._watch = Watch(self._outer_actions)
         self._plan: Plan | None = None
-        self._typical = np.zeros(1)  # the largest entries seen, so that rest does not set the scale
-        self._seen: tuple[Array, int] | None = None
+        self._n, self._acted = 0, False  # at the latest call
 
     def act(self, obs: Any) -> Any:
-        plan, state, n = self._current(obs)
-        control = plan.control(state, n, "rbf")[None]
-        action = self._outer_actions(as_actions(self._env.unwrapped.action_space, control))
+        plan, level = self._current(obs)
+        self._acted = True
+        action = self._outer_actions(plan.rehearsal.actions[[level]])
         shape = self._env.observation_space.shape
         return action if shape is not None and np.ndim(obs) > len(shape) else action[0]
 
     def value(self, obs: Any) -> float:
         """Minus the sum of the rewards that the plan still expects."""
-        plan, state, n = self._current(obs)
-        return plan.value(state, n, "rbf")
+        plan, level = self._current(obs)
+        return float(plan.found.path.costs[level:].sum())
 
-    def _current(self, obs: Any) -> tuple[Plan, Array, int]:
-        """A plan that covers the environment's present state, that state, and its step."""
+    def __getstate__(self) -> dict[str, Any]:
+        """The private copies are left out, so an unpickled planner plans again."""
+        return vars(self) | {"_plan": None}
+
+    def _current(self, obs: Any) -> tuple[Plan, int]:
+        """A plan that covers the environment's present state, and that state's level in it."""
         shape = self._env.observation_space.shape
         if shape is not None and np.shape(obs) not in (shape, (1, *shape)):
             raise ValueError(
                 f"observation has shape {np.shape(obs)}; it must be {shape}. This planner reads "
                 "the state of the one environment that it was made for, so it takes no batch."
             )
-        state = np.append(read_state(self._env.unwrapped, self._accessors[0]).astype(float), 0.0)
-        n, last_step = self._clock(state)
-        plan = self._plan
-        if plan is None or not self._still_holds(plan, state, n):
-            with planning():
-                steps = range(n, int(min(n + self.lookahead, last_step)))
-                plan = self._replan(state, steps, last_step)
-        self._plan, self._seen = plan, (state, n)
-        return plan, state, n
+        plan, original = self._plan, self._pipeline.original
+        n, last_step = self._clock()
+        if plan is not None and not (self._n <= n and plan.reaches(n)):
+            plan = None  # another episode has begun
+        if plan is not None and self._check and self._acted and n == self._n + 1:
+            with borrowed(original.env):
+                self._watch.check(plan, n, obs if self._obs_is_plain else None)
+        if plan is None or not plan.covers(n) or self._differs(plan, n):
+            steps = range(n, int(min(n + self.lookahead, last_step)))
+            plan = self._replan(steps, steps.stop < last_step, plan if n else None)
+        self._acted &= n == self._n and plan is self._plan
+        self._plan, self._n, self.stats.simulator_steps = plan, n, original.steps
+        return plan, n - plan.found.path.start
 
-    def _still_holds(self, plan: Plan, state: Array, n: int) -> bool:
-        if plan.distance(state, n) > 1:
-            return False
-        if n > 0:
-            return True
-        # An episode may start in the same state as the last one and yet have another goal.
-        path = plan.path
-        return bool(
-            np.isclose(replay(self._model(), state, 0, path.controls[None])[0].cost, path.cost)
-        )
+    def _differs(self, plan: Plan, n: int) -> bool:
+        """Whether the state is off the path, or something else has been changed, such as a goal."""
+        return bool(departures(plan, n) or plan.model.twin.still.changes(self._env.unwrapped))
 
-    def _clock(self, state: Array) -> tuple[int, float]:
+    def _clock(self) -> tuple[int, float]:
         """The present step and the episode's last."""
         if self._time_limit is not None:
             n = self._time_limit._elapsed_steps or 0
             return n, max(self._time_limit._max_episode_steps, n + 1)
-        if self._seen is None or self._plan is None:
-            return 0, np.inf
-        before, n = self._seen
-        expected = self._plan.path.states[n + 1 - self._plan.path.start]
+        plan, n = self._plan, self._n
         # With no counter to read, a step has passed if the state has moved, or was meant to stay.
-        return n + int((state != before).any() or (state == expected).all()), np.inf
+        if plan is not None and (
+            departures(plan, n) or (self._acted and not departures(plan, n + 1))
+        ):
+            n = n + 1 if self._acted and plan.reaches(n + 1) else 0
+        return n, np.inf
 
-    def _replan(self, state: Array, steps: range, last_step: float) -> Plan:
-        started, deadline, previous = (
-            time.perf_counter(),
-            Deadline.after(self._time_budget),
-            self._plan,
+    def _replan(self, steps: range, receding: bool, previous: Plan | None) -> Plan:
+        started, pipeline = time.perf_counter(), self._pipeline
+        deadline = Deadline.after(self._time_budget)
+        with self._on_copies(), self._bar():
+            plan = pipeline.make(steps, receding, previous, deadline)
+        self.stats = Stats(
+            nodes=pipeline.nodes,
+            plans=self.stats.plans + 1,
+            seconds=self.stats.seconds + time.perf_counter() - started,
+            stage=plan.found.stage,
+            converged=plan.found.refined.converged or self._space.members is not None,
         )
-        model = self._model()
-        self._typical = np.maximum(self._typical, np.abs(state))
-        scaled = ScaledModel(model, self._space, self._typical)
-        trees = Trees(scaled, state, steps, deadline, self._width)
-        starts, explore = [], True
-        if previous is not None and previous.path.start < steps.start < previous.path.steps.stop:
-            starts = [previous.carry_out(model, state, steps)]
-            far = np.linalg.norm(previous.locate(state, steps.start)[0]) > FAR
-            explore = bool(far) or previous.terms is None or steps.start >= previous.expires
-        found = (search if self._space.members is None else search_finite)(trees, starts, explore)
-        plan = assemble(scaled, None, found, last_step, self._width, deadline, feedback=None)
-        seconds = self.stats.seconds + time.perf_counter() - started
-        self.stats = Stats(self.stats.nodes + trees.nodes, self.stats.plans + 1, seconds)
         return plan
 
-    def _model(self) -> SimulatorModel:
-        """From a fresh copy each time, since `reset` may have drawn a new goal or new physics."""
-        simulator = PrivateCopy(self._env.unwrapped, *self._accessors)
-        space = self._space
-        draws = np.random.default_rng(0).uniform(space.low, space.high, (7, len(space.low)))
-        simulator.verify(list(as_actions(simulator.env.action_space, space.nearest(draws))))
-        return SimulatorModel(simulator)
+    def _try_out(self) -> None:
+        """Refuse an unfit environment now, and not in the middle of an episode."""
+
+        def survey(env: gym.Env) -> None:
+            original = Original(env, self._accessed)
+            Pipeline(original, self._space, None).survey(Still(original), range(_TRIAL_STEPS), [])
+
+        with self._on_copies():
+            env = self._env.unwrapped
+            try:
+                survey(env)
+            except StepError:  # as it may well do before its first reset
+                env = duplicate(env, self._accessed is not None)[0]
+                start_episode(env)
+                survey(env)
+
+    @contextmanager
+    def _on_copies(self) -> Iterator[None]:
+        """Copies are put in states that no episode meets, so what they warn of is of no use."""
+        with planning(), borrowed(self._env.unwrapped), ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+            if mujoco := sys.modules.get("mujoco"):  # which would write a log in the user's folder
+                stack.callback(mujoco.set_mju_user_warning, mujoco.get_mju_user_warning())
+                mujoco.set_mju_user_warning(lambda message: None)
+            yield
+
+    @contextmanager
+    def _bar(self) -> Iterator[None]:
+        original, before = self._pipeline.original, self._pipeline.original.steps
+        options: dict[str, Any] = {"unit": " simulator steps", "unit_scale": True, "leave": False}
+        with tqdm(desc="Planning", disable=not self._progress, **options) as bar:
+            original.report = lambda steps: bar.update(steps - before - bar.n)
+            try:
+                yield
+            finally:
+                original.report = None
 
 
 def _inspect_wrappers(env: gym.Env) -> Any:
     """The tightest `TimeLimit`, if any. Warns of wrappers that change the rewards."""
     limits = []
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, gym.wrappers.TimeLimit):
-            limits.append(env)
-        elif isinstance(env, gym.RewardWrapper):
+    for layer, _ in peel(env)[1]:
+        if isinstance(layer, gym.wrappers.TimeLimit):
+            limits.append(layer)
+        elif isinstance(layer, gym.RewardWrapper):
             warnings.warn(
-                f"The planner maximises the unwrapped rewards, not those of {type(env).__name__}.",
+                f"The planner maximises the unwrapped rewards, not {type(layer).__name__}'s.",
                 stacklevel=4,
             )
-        env = env.env
     return min(limits, key=lambda limit: limit._max_episode_steps, default=None)

@@ -1,6 +1,5 @@
 import copy
 import pickle
-import threading
 
 import gymnasium as gym
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 from gymnasium import spaces, wrappers
 
 from planners import TSAPlanner, rollout
+from planners.simulator.planner import SimulatorPlanner
 
 
 class Corridor(gym.Env):
@@ -52,6 +52,10 @@ class Slider(gym.Env):
 ACCESSORS = {
     "get_state": lambda env: env.position,
     "set_state": lambda env, state: setattr(env, "position", float(state)),
+}
+STATE_ONLY = {
+    "get_state": lambda env: env.state,
+    "set_state": lambda env, state: setattr(env, "state", state),
 }
 SLIDER_VALUE = (1 + np.sqrt(41)) / 2  # the algebraic Riccati equation's root
 
@@ -120,6 +124,53 @@ def test_the_cart_pole_stays_up():
     assert rollout(env, TSAPlanner.for_simulator(env, lookahead=40), seed=0).cost == -120
 
 
+def table_optimum(env):
+    values = np.zeros(len(env.P))
+    for _ in range(60):
+        moves = [[env.P[s][a][0] for a in env.P[s]] for s in env.P]
+        values = [max(r + (0 if over else values[s]) for _, s, r, over in own) for own in moves]
+    return values
+
+
+@pytest.mark.parametrize("name", ["Taxi", "CliffWalking"])
+def test_a_table_is_solved_exactly(name):
+    env = gym.make(max(key for key in gym.registry if key.startswith(f"{name}-")))
+    start, _ = env.reset(seed=3)
+    episode = rollout(env, TSAPlanner.for_simulator(env), seed=3)
+    assert -episode.cost == table_optimum(env.unwrapped)[start]
+
+
+def test_the_hull_swings_the_acrobot_up_and_wastes_little_afterwards():
+    env = gym.make("Acrobot-v1", max_episode_steps=200)
+    planner = TSAPlanner.for_simulator(env, width=64)
+    assert rollout(env, planner, seed=0).cost < 75
+    assert planner.stats.nodes < planner.stats.simulator_steps < 22_000
+
+
+def test_a_short_lookahead_makes_progress_towards_a_reward_out_of_sight():
+    env = gym.make("MountainCar-v0")
+    assert rollout(env, TSAPlanner.for_simulator(env, lookahead=40, width=8), seed=0).cost < 190
+
+
+class TwoExits(Corridor):
+    def step(self, action):
+        self.state = self.state + action
+        prize = {2: 1.0, -20: 10.0}.get(int(self.state), 0.0)
+        return np.float32([self.state]), prize - 0.01, prize > 0, False, {}
+
+
+def test_a_near_ending_does_not_hide_a_better_one():
+    env = wrappers.TimeLimit(TwoExits(), 30)
+    assert -rollout(env, TSAPlanner.for_simulator(env), seed=0).cost == pytest.approx(9.8)
+
+
+def test_progress_is_shown_on_request(capsys):
+    env = wrappers.TimeLimit(Corridor(), 30)
+    for progress in (False, True):
+        rollout(env, SimulatorPlanner(env, None, None, None, None, None, progress=progress), seed=0)
+        assert ("simulator steps" in capsys.readouterr().err) == progress
+
+
 def test_wrappers_and_pickling():
     env = wrappers.NormalizeObservation(
         wrappers.RescaleAction(wrappers.TimeLimit(Slider(), 30), np.float32(0), np.float32(1))
@@ -156,12 +207,7 @@ class Timed(Corridor):
 
     def step(self, action):
         self.clock += 1
-        return np.float32([self.state]), 0.0, self.clock >= 100, False, {}
-
-
-class Locked(Corridor):
-    def __init__(self):
-        self.lock = threading.Lock()
+        return np.float32([self.state]), 0.0, self.clock >= 20, False, {}
 
 
 class Unbounded(Corridor):
@@ -171,14 +217,12 @@ class Unbounded(Corridor):
 @pytest.mark.parametrize(
     ("env", "arguments", "cause"),
     [
-        (Momentum(), {}, "hidden state"),
-        (Timed(), {}, "hidden state"),
-        (Locked(), {}, "cannot be copied"),
+        (Momentum(), STATE_ONLY, "hidden state"),
+        (Timed(), STATE_ONLY, "hidden state"),
         (Unbounded(), {}, "bounded"),
-        (Slider(), {}, "get_state"),
         (Slider(), {"get_state": ACCESSORS["get_state"]}, "together"),
         (Slider(), ACCESSORS | {"set_state": lambda env, state: None}, "cannot be restored"),
-        (Slider(), ACCESSORS | {"get_state": lambda env: {"x": 1}}, "array of finite numbers"),
+        (Slider(), ACCESSORS | {"get_state": lambda env: {"x": 1}}, "set_state failed"),
     ],
 )
 def test_an_unfit_environment_is_refused(env, arguments, cause):

@@ -1,0 +1,115 @@
+"""Which nodes of a level to keep, when rewards may say nothing of which are good."""
+
+import numpy as np
+
+from planners.search.cells import Selector
+from planners.simulator.model import SimulatorModel
+from planners.simulator.state.variables import Layout
+from tsa_gym.arrays import Array
+
+_DIMENSIONS = 16  # a larger state is measured by this many random projections
+_SCOUTS = 8  # one in this many nodes goes on where no reward seen so far could pay
+
+
+class Spread:
+    """Coordinates in which the rows seen so far spread equally in all directions."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._columns = np.flatnonzero(layout.numeric)
+        size = min(len(self._columns), _DIMENSIONS)
+        self._projection = None
+        if len(self._columns) > size:
+            self._projection = np.random.default_rng(0).standard_normal((len(self._columns), size))
+        self._scatter = np.zeros((size, size))
+
+    def learn(self, rows: Array) -> None:
+        """Take in one level. A clock does not vary within it, and so gets no weight."""
+        centred = self._project(rows - rows[0])
+        centred -= centred.mean(axis=0)
+        scatter = self._scatter + centred.T @ centred / len(rows)
+        if np.isfinite(scatter).all():
+            self._scatter = scatter
+
+    def coordinates(self, changes: Array) -> Array:
+        """Of differences between rows."""
+        sizes = np.sqrt(np.diag(self._scatter))
+        if not sizes.any():
+            return np.zeros((len(changes), 1))
+        weights = np.where(sizes > 0, 1 / sizes, 0.0)
+        variances, axes = np.linalg.eigh(weights[:, None] * self._scatter * weights)
+        real = variances > 1e-6 * variances[-1]
+        return self._project(changes) @ (weights[:, None] * axes / np.sqrt(variances))[:, real]
+
+    def _project(self, changes: Array) -> Array:
+        chosen = changes[:, self._columns]
+        return chosen if self._projection is None else chosen @ self._projection
+
+
+class HullSelector:
+    """Keeps the extremes of a level along random directions, and then the best of each cell.
+
+    An extreme is the best node under some linear guess at the cost to go. Where costs tie, those
+    are the corners of the level's hull, which keep the edge of what is reachable moving as fast as
+    it can. One selector serves one tree, whose edges are `hold` steps long.
+    """
+
+    def __init__(self, model: SimulatorModel, spread: Spread, depth: int, hold: int) -> None:
+        self._model, self._spread, self._left, self._hold = model, spread, depth, hold
+        self.latest = np.zeros((0, 0)), np.zeros(0)  # the rows last kept, and their costs
+        self._rng = np.random.default_rng(0)
+
+    def __call__(self, rows: Array, costs: Array, violated: Array, width: int) -> Array:
+        """The rows to keep, best first."""
+        self._left -= self._hold
+        order = self._distinct(rows, np.argsort(costs, kind="stable"))
+        over = rows[order, -1] == 1
+        ended, running = order[over], order[~over]
+        groups = [(running, width)]
+        if ended.size:
+            hopeful = costs[running] + self._least_to_go() <= costs[ended[0]]
+            groups = [(running[hopeful], width), (running[~hopeful], width // _SCOUTS)]
+        if running.size:
+            self._spread.learn(rows[running])
+        keep = np.zeros(len(rows), bool)
+        keep[ended] = True
+        for group, count in groups:
+            keep[group[self._thin(rows[group], costs[group], count)]] = True
+        order = order[keep[order]]
+        self.latest = rows[order], costs[order]
+        return order
+
+    def _distinct(self, rows: Array, order: Array) -> Array:
+        """The first of each set of rows that differ only in bookkeeping."""
+        counted = self._model.layout.relevant.copy()
+        counted[-1] = True
+        keys = np.ascontiguousarray(rows[order][:, counted])
+        firsts = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_index=True)[1]
+        return order[np.sort(firsts)]
+
+    def _least_to_go(self) -> float:
+        """The least that the rest could cost, if no step pays better than some step has."""
+        going_on, ending = self._model.least_costs
+        if self._left <= 0:
+            return 0.0
+        return min(going_on * self._left, ending + min(going_on, 0.0) * (self._left - 1))
+
+    def _thin(self, rows: Array, costs: Array, count: int) -> Array:
+        """At most `count` of the rows, which come cheapest first."""
+        if len(rows) <= count or not count:
+            return np.arange(min(len(rows), count))
+        points = self._spread.coordinates(rows - rows[0])
+        tied = costs[0] == costs[-1]
+        directions = self._rng.standard_normal((points.shape[1], count if tied else count // 4 + 1))
+        heights = points @ directions
+        if not tied:
+            # Half of the directions ignore the cost, and the others weigh it more and more.
+            weights = 4 * np.linspace(1, -1, directions.shape[1]).clip(0) ** 2
+            prices = weights * heights.std() / costs.std()
+            heights -= np.outer(costs - costs[0], prices)
+        keep = np.zeros(len(rows), bool)
+        keep[heights.argmax(axis=0)] = True
+        others = np.flatnonzero(~keep)
+        if room := count - int(keep.sum()):
+            cells = Selector(points[0], 0.0 if tied else 0.5, False)
+            keep[others[cells(points[others], costs[others], np.zeros(len(others)), room)]] = True
+        return np.flatnonzero(keep)

@@ -1,0 +1,190 @@
+"""Find a good path on a simulator, where every step of every node has to be paid for."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from planners.core.budget import Deadline
+from planners.core.controls import Branching, ControlSpace, fixed
+from planners.core.frame import ScaledModel
+from planners.core.path import Path, follow, replay
+from planners.search.beam import grow_beam
+from planners.simulator.hull import HullSelector, Spread
+from planners.simulator.model import SimulatorModel
+from planners.simulator.refine import Refined, refine
+from tsa_gym.arrays import Array
+
+_FINITE_WIDTH, _BOX_WIDTH = 128, 32
+_OPENING = 80  # steps of a long plan that are planned first
+_AT_REST = 0.03  # of the opening's mean cost a step, both counted from the least seen
+_REACHES = (1 / 4, 1 / 16, 1 / 64)  # of the bounds, for trees of finer controls
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A candidate for the plan, and the stage that it came from."""
+
+    refined: Refined
+    stage: str
+
+    @property
+    def path(self) -> Path:
+        """Its states, controls and costs."""
+        return self.refined.path
+
+
+@dataclass(eq=False)
+class Search:
+    """One search from one row. `visited` holds the rows that the episode has been in."""
+
+    model: SimulatorModel
+    space: ControlSpace
+    spread: Spread
+    visited: Array
+    steps: range
+    receding: bool  # whether the episode goes on after `steps`
+    width: int | None
+    deadline: Deadline
+    nodes: int = field(default=0, init=False)
+
+    def run(self, previous: Refined | None, explore: bool) -> Found:
+        """The best of the previous plan, carried on, and what trees find if asked to `explore`."""
+        if previous is None:
+            resting = np.tile(self.space.rest, (1, len(self.steps), 1))
+            found = Found(Refined(self._replay(resting)[0]), "rest")
+        else:
+            found = Found(Refined(self._carry_on(previous)), "previous plan")
+        if self.space.members is not None:
+            branch = self.space.everywhere(2 * self.space.half_range)
+            return self._best(found, *self._grow(branch, self.width or _FINITE_WIDTH, self.steps))
+        if explore or previous is None or found.path.cost == np.inf:
+            return self._explore(found)
+        return self._refine(found)
+
+    def _explore(self, start: Found) -> Found:
+        """Trees over a box of controls, with their best paths refined."""
+        width = self.width or _BOX_WIDTH
+        settled = self._settle(width) if len(self.steps) >= 2 * _OPENING else None
+        if settled is not None and settled.path.cost < start.path.cost:
+            # Only a reward not seen yet could do better, and a few nodes look for one.
+            scouts = self._grow(self._branch(1.0), max(width // 16, 1), self.steps)
+            best = self._best(settled, *scouts)
+            return best if best is settled else self._refine(best)
+        trees = self._grow(self._branch(1.0), width, self.steps)
+        starts = [start] if self._best(*trees, start) is start else []
+        found = self._best(*map(self._refine, starts + trees))
+        if found.refined.converged and found.stage == "refinement":
+            return found
+        # Where rewards jump, slopes do little, and trees of finer controls have to do the rest.
+        best = found
+        for reach in _REACHES:
+            if self.deadline.remaining < 0:
+                break
+            before, best = (
+                best,
+                self._best(best, *self._grow(self._branch(reach), width, self.steps)),
+            )
+            if best is before:
+                break
+        return best if best is found else self._refine(best)
+
+    def _settle(self, width: int) -> Found | None:
+        """Plan the first steps and hold the state that they reach, if that costs next to nothing.
+
+        Many tasks are a manoeuvre and then a long rest, on which a tree would be wasted. A long
+        manoeuvre has more ways to go wrong, so it gets a second tree, of shorter edges.
+        """
+        paths = []
+        for shorter in (0, 1):
+            trees = self._grow(self._branch(1.0), width, self.steps[:_OPENING], shorter)
+            if not trees or trees[0].path.states[-1, -1]:
+                break
+            path, least = trees[0].path, self.model.least_costs[0]
+            resting = least + _AT_REST * (path.costs[:-1].mean() - least)
+            arrival = np.append(path.costs[:-1] < resting, True).argmax()
+            if arrival == _OPENING:
+                break
+            # A tree's coarse controls cannot hold a balance, so its path is cut soon afterwards.
+            cut = self._replay(path.controls[None, : 5 * arrival // 4 + _OPENING // 8])[0]
+            path = self._carry_on(self._refine(Found(Refined(cut), "tree"), 1e-3).refined)
+            if path.costs[_OPENING:-1].mean() < resting:
+                paths.append(Found(Refined(path), "refinement"))
+                if arrival < _OPENING // 2:
+                    break
+        return self._refine(self._best(*paths)) if paths else None
+
+    def _branch(self, reach: float) -> Branching:
+        """Controls up to this share of the way from rest to the bounds."""
+        space = self.space
+        if len(space.low) > 1:
+            return space.everywhere(reach * (space.high - space.low))
+        sides = reach * (np.array([space.low, space.high]) - space.rest)
+        return fixed(np.unique(space.rest + np.vstack([0 * sides, sides, sides / 3]), axis=0))
+
+    def _grow(self, branch: Branching, width: int, steps: range, shorter: int = 0) -> list[Found]:
+        """The path to a tree's best leaf, unless every branch blows up."""
+        hold = 1  # over a box, an edge is longer, or no branch would get far from its neighbours
+        if self.space.members is None:
+            hold = max(round(len(steps) ** 0.5 / 2) - shorter, 1)
+        select = HullSelector(self.model, self.spread, len(steps), hold)
+        root, deadline = self.visited[-1], self.deadline.share(0.5)
+        scaled = ScaledModel(self.model, self.space, root)
+        tree = grow_beam(
+            scaled, root, steps, branch, width, select=select, hold=hold, deadline=deadline
+        )
+        self.nodes += tree.n_nodes
+        if not tree.complete:
+            return []
+        rows, costs = select.latest
+        tied = np.flatnonzero(costs == costs[0])
+        leaf = int(tied[np.argmax(self._promise(rows[tied], costs[0]))])
+        return [Found(Refined(self._replay(tree.sequences(leaf + 1)[leaf:])[0]), "tree")]
+
+    def _best(self, *candidates: Found) -> Found:
+        """The cheapest. Of equals, the one that is paid soonest, and then the most promising."""
+
+        def merit(found: Found) -> tuple[float, ...]:
+            path = found.path
+            paid = float(np.nan_to_num(path.costs.cumsum().sum()))
+            promise = self._promise(path.states[-1:], path.cost)[0]
+            return float(f"{path.cost:.12g}"), float(f"{paid:.12g}"), -promise
+
+        return min(candidates, key=merit)
+
+    def _promise(self, rows: Array, cost: float) -> Array:
+        """What ranks the ends of equally costly plans, when the episode goes on after them.
+
+        A plan that earns nothing does best to get far from where the episode has been, since any
+        reward lies elsewhere. One that earns does best to stay near. An ending gives up.
+        """
+        if not self.receding:
+            return np.zeros(len(rows))
+        root = self.visited[0]
+        ends, visited = (self.spread.coordinates(r - root) for r in (rows, self.visited))
+        distances = cdist(ends, visited).min(axis=1)
+        return np.where(rows[:, -1] == 1, -np.inf, distances if cost >= 0 else -distances)
+
+    def _carry_on(self, previous: Refined) -> Path:
+        """What a plan's feedback does from here. Past its end, it holds one of its last states."""
+        path, quadratic = previous.path, previous.quadratic
+        last = len(path.controls) - 1
+        if quadratic is not None and path.steps.stop < self.steps.stop:
+            last -= last // 5  # near its end a plan lets go, since nothing later counts
+
+        def policy(level: int, rows: Array) -> Array:
+            level = min(level + self.steps.start - path.start, last)
+            if quadratic is None:
+                return path.controls[None, level]
+            return self.space.nearest(np.nan_to_num(quadratic.steer(level, rows)))
+
+        return follow(self.model, self.visited[-1], self.steps, policy)[0]
+
+    def _refine(self, found: Found, tolerance: float = 1e-5) -> Found:
+        if found.path.cost == np.inf:
+            return found
+        refined = refine(self.model, self.space, found.path, tolerance, self.deadline)
+        return Found(refined, found.stage if refined.path is found.path else "refinement")
+
+    def _replay(self, sequences: Array) -> list[Path]:
+        return replay(self.model, self.visited[-1], self.steps.start, sequences)

@@ -1,0 +1,166 @@
+"""Find an environment's state: what its steps change, and the least of that which restores it."""
+
+from collections.abc import Iterator, Sized
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from planners.simulator.state.anatomy import Address, fetch
+from planners.simulator.state.codec import Codec, is_storable, numbers_in
+from planners.simulator.state.rehearsal import kept, rehearse
+from planners.simulator.state.trials import Sample, Trials, snapshot
+from planners.simulator.state.twin import ADVICE, Original, Still, Twin
+from planners.simulator.state.variables import Growing, Layout, Preallocated, Variable, Whole
+from tsa_gym.arrays import Array
+
+_BULKY = 4096  # numbers; a smaller part is restored even if nothing seems to depend on it
+_LARGEST = 5e7  # numbers in the rows of one path
+
+
+class Probe(NamedTuple):
+    """Actions to run from the present state, and a level whose step needs a close look."""
+
+    actions: Array
+    level: int = 0
+
+
+def survey(original: Original, still: Still, probes: list[Probe], start: int) -> Layout:
+    """A layout that restores every step of the probes. Raises `ValueError` if there is none."""
+    lengths = [_explore(original, still, probe.actions, start) for probe in probes]
+    still.require_untouched()
+    if (accessed := original.accessed) is not None:
+        codec = Codec(len(numbers_in(accessed.value(original.env))))
+        layout = Layout([replace(accessed, codec=codec)], {accessed.address})
+    else:
+        layout = _lay_out(_sample(original, still, probes, lengths, start))
+    if layout.size * max(lengths) > _LARGEST:
+        raise ValueError(
+            f"A step of {original.name} depends on {layout.size:,} numbers, too many to keep for "
+            f"{max(lengths)} steps. Its reward may read a whole history. Lower lookahead, or keep "
+            "a running total in place of the history."
+        )
+    runs = [rehearse(Twin(original, still), layout, p.actions, start, False) for p in probes]
+    early = np.vstack([run.rows[:4] for run in runs])  # before anything can blow up
+    layout.typical = np.abs(early).max(axis=0)
+    twin = Twin(original, still)
+    if any(run.first_failure(twin, layout) is not None for run in runs):
+        raise unrestorable(original)
+    return layout
+
+
+def unrestorable(original: Original) -> ValueError:
+    """The error for an environment whose steps cannot be taken again."""
+    where = "outside get_state" if original.accessed else "in a global name or in compiled code"
+    return ValueError(
+        f"{original.name} cannot be restored: the same state and action gave different results. "
+        f"It has hidden state {where}, or randomness that cannot be seeded. {ADVICE}"
+    )
+
+
+def _explore(original: Original, still: Still, actions: Array, start: int) -> int:
+    """Note all that these actions change, and count the steps until the episode ends."""
+    twin, length, ended = Twin(original, still), 0, False
+    while length < len(actions) and not ended:
+        ended, length = kept(twin.step(actions[length], start + length)).ended, length + 1
+        twin.note_changes()
+    # With another stream set for each step, the run will be another.
+    return _explore(original, still, actions, start) if twin.note_draws() else length
+
+
+def _sample(
+    original: Original, still: Still, probes: list[Probe], lengths: list[int], start: int
+) -> Trials:
+    """Run the probes again, keeping their first steps, their last, and a few between."""
+    addresses = sorted(original.changing, key=repr)
+    samples, rebound = [], set()
+    for probe, length in zip(probes, lengths, strict=True):
+        twin = Twin(original, still)
+        objects = {address: fetch(twin.env, address) for address in addresses}
+        levels = {0, 1, 2, length // 4, length // 2, length - 1, probe.level}
+        for level, action in enumerate(probe.actions[:length]):
+            before = snapshot(twin.env, addresses) if level in levels else None
+            outcome = kept(twin.step(action, start + level))
+            rebound |= {a for a in addresses if fetch(twin.env, a) is not objects[a]}
+            if before is not None:
+                after = snapshot(twin.env, addresses)
+                samples.append(Sample(start + level, action, before, after, outcome))
+    return Trials(Twin(original, still), samples, set(addresses) - rebound)
+
+
+def _lay_out(trials: Trials) -> Layout:
+    relevant = trials.relevant()
+    chosen = [_variable(trials, address, relevant) for address in trials.samples[0].before]
+    return Layout([variable for variable in chosen if variable is not None], relevant)
+
+
+def _variable(trials: Trials, address: Address, relevant: set[Address]) -> Variable | None:
+    """The cheapest way to restore a part; None if it is better left alone."""
+    for history in _histories(trials.samples, address):
+        if address not in relevant or (history.window and trials.suffices(history, relevant)):
+            return history
+    values = [value for s in trials.samples for value in (s.before[address], s.after[address])]
+    if not all(map(is_storable, values)):
+        return None  # if it does matter, the last check will show it
+    capacity = max(len(numbers_in(value)) for value in values)
+    is_log = all(_length(s.after[address]) > _length(s.before[address]) for s in trials.samples[:3])
+    is_scratch = (
+        isinstance(values[-1], np.ndarray | np.floating | float) and address not in trials.read
+    )
+    if address not in relevant and (is_log or is_scratch or capacity > _BULKY):
+        return None
+    return Whole(address, Codec(capacity), address in trials.in_place)
+
+
+def _histories(samples: list[Sample], address: Address) -> Iterator[Growing | Preallocated]:
+    """If the part is a record that each step adds to: ways to keep ever more of its end."""
+    start, first = samples[0].n, samples[0].before[address]
+    last = max(samples, key=lambda sample: sample.n).after[address]
+    steps = [(s.n - start, s.before[address], s.after[address]) for s in samples]
+    if not isinstance(first, list | np.ndarray) or any(
+        type(a) is not type(first) for *_, a in steps
+    ):
+        return
+    stride = _length(steps[0][2]) - _length(first)
+    if stride > 0 and all(len(a) == _length(first) + stride * (i + 1) for i, _, a in steps):
+        if isinstance(first, list) or first.shape[1:] == last.shape[1:]:
+            for window in _windows(len(last)):
+                codec = Codec(len(numbers_in(last[len(last) - window :])))
+                yield Growing(address, start, len(first), stride, window, codec)
+    elif isinstance(first, np.ndarray) and all(a.shape == first.shape for *_, a in steps):
+        for axis in range(first.ndim):
+            blank = first.swapaxes(0, axis).copy()
+            if cursor := _cursor(steps, axis):
+                for window in _windows(len(blank)):
+                    codec = Codec(len(numbers_in(blank[:window])))
+                    yield Preallocated(address, start, *cursor, window, codec, axis, blank)
+
+
+def _cursor(steps: list[tuple[int, Array, Array]], axis: int) -> tuple[int, int] | None:
+    """How much of the axis was filled at first and how much a step fills, if that is so."""
+    spans = {}
+    for level, before, after in steps:
+        changed = ((before != after) & (after == after)).swapaxes(0, axis)
+        indices = np.flatnonzero(changed.reshape(len(changed), -1).any(axis=1))
+        if indices.size:
+            spans[level, int(indices[-1]) + 1] = int(indices[0])
+    if len({level for level, _ in spans}) < 2:
+        return None
+    first, end = min(spans)
+    second, next_end = min(key for key in spans if key[0] > first)
+    stride = (next_end - end) // (second - first)
+    filled = end - stride * (first + 1)
+    # A step may also touch the entry that it starts from, to set a boundary value.
+    fits = all(
+        filled + stride * level - 1 <= low and high <= filled + stride * (level + 1)
+        for (level, high), low in spans.items()
+    )
+    return (filled, stride) if fits and stride > 0 and filled >= 0 else None
+
+
+def _windows(length: int) -> list[int]:
+    return [0, *(2**power for power in range(max(length - 1, 0).bit_length()))]
+
+
+def _length(value: Any) -> int:
+    return len(value) if isinstance(value, Sized) and getattr(value, "shape", None) != () else 0

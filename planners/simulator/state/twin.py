@@ -1,0 +1,137 @@
+"""Private copies of an environment, and what stepping them has shown about it."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from planners.simulator.state.anatomy import Address, differences, name_of
+from planners.simulator.state.copying import duplicate
+from planners.simulator.state.streams import Draws, global_streams, own_streams
+from planners.simulator.state.variables import Accessed, Layout
+from tsa_gym.arrays import Array
+
+ADVICE = (
+    "Pass get_state(env) and set_state(env, state) that cover everything its step depends on, "
+    "or state the task as a tsa_gym.Problem."
+)
+
+
+class Discovery(Exception):
+    """A step has changed a part, or drawn from a stream, that none had before. Start again."""
+
+
+class StepError(ValueError):
+    """The environment's own code failed on a copy."""
+
+
+class Outcome(NamedTuple):
+    """What a step returned. `ended` stands for both termination and truncation."""
+
+    obs: Any
+    reward: float
+    ended: bool
+
+
+@dataclass(eq=False)
+class Original:
+    """The user's unwrapped environment, which is only ever read, and what is known of its step."""
+
+    env: gym.Env
+    accessed: Accessed | None
+    changing: set[Address] = field(default_factory=set)  # the parts that a step may change
+    streams: set[Address] = field(default_factory=set)  # and those that it may draw from
+    steps: int = 0  # taken on copies
+    report: Callable[[int], Any] | None = None  # is told that number now and then
+
+    @property
+    def name(self) -> str:
+        """For messages."""
+        return type(self.env).__name__
+
+
+class Still:
+    """A copy that is never stepped, to tell what has changed since it was made."""
+
+    def __init__(self, original: Original) -> None:
+        self._original = original
+        self.env, self._apart = duplicate(original.env, original.accessed is not None)
+
+    def changes(self, env: gym.Env) -> list[Address]:
+        """The parts in which `env` differs, besides those that steps are known to change."""
+        return differences(self.env, env, self._apart | self._original.changing)
+
+    def require_untouched(self) -> None:
+        """Refuse an environment that its copies reach back into."""
+        touched = differences(self.env, self._original.env, self._apart)
+        if touched:
+            raise ValueError(
+                f"Stepping a copy of {self._original.name} changed {name_of(touched[0])} in the "
+                "original, which its step must reach through a global name or a shared object. "
+                "Make it go through self, and reset the environment."
+            )
+
+
+class Twin:
+    """A copy to step, which starts in the original's present state."""
+
+    def __init__(self, original: Original, still: Still) -> None:
+        self.original, self.still = original, still
+        self.env = duplicate(original.env, original.accessed is not None)[0]
+        if (accessed := original.accessed) is not None:
+            try:
+                accessed.set_state(self.env, copy.deepcopy(accessed.value(original.env)))
+            except Exception as error:
+                raise StepError(
+                    f"get_state and set_state failed on {original.name}: {error!r}. They are given "
+                    "the unwrapped environment or its copy, which must have been reset."
+                ) from error
+        self.draws = Draws(own_streams(self.env) | global_streams(self.env), original.streams)
+        self._attributes = dict(vars(self.env))
+
+    def step(self, action: Any, n: int) -> Outcome:
+        """Take step n."""
+        self.draws.seek(n)
+        self.original.steps += 1
+        try:
+            obs, reward, terminated, truncated, _ = self.env.step(action)
+            if not isinstance(reward, float):
+                reward = float(np.asarray(reward).item())
+            return Outcome(obs, reward, bool(terminated or truncated))
+        except (ArithmeticError, np.linalg.LinAlgError):  # this branch has blown up
+            return Outcome(None, np.nan, True)
+        except Exception as error:
+            raise StepError(
+                f"A copy of {self.original.name} failed in step({action!r}): {error!r}. It must "
+                "have been reset, take every action in its action space, and return (obs, "
+                "reward, terminated, truncated, info)."
+            ) from error
+
+    def step_from(self, layout: Layout, row: Array, action: Any, n: int, after: Array) -> Outcome:
+        """Take step n from the row's state. `after`, a row of zeros, gets the next state."""
+        layout.write(self.env, n, row)
+        outcome = self.step(action, n)
+        if not outcome.ended:
+            layout.read(self.env, n + 1, after)
+            return outcome
+        after[-1] = 1  # all that have ended are in one state
+        if self.original.accessed is not None:  # some remember the end, as CartPole does
+            vars(self.env).update(self._attributes)
+        return outcome
+
+    def note_changes(self) -> bool:
+        """Note the parts that this copy's steps have changed. True if rows leave one out."""
+        original, changes = self.original, self.still.changes(self.env)
+        if changes:
+            known = original.changing | set(changes)
+            original.changing = {a for a in known if all(a[:i] not in known for i in range(len(a)))}
+        return bool(changes) and original.accessed is None
+
+    def note_draws(self) -> bool:
+        """Note the streams that they have drawn from. True if one was not set for each step."""
+        streams = self.draws.newly_used()
+        self.original.streams |= streams
+        return bool(streams)

@@ -1,0 +1,185 @@
+"""The ways of reading one part of an environment's state into a row of floats, and setting it."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from planners.simulator.state.anatomy import Address, fetch, place
+from planners.simulator.state.codec import Codec
+from tsa_gym.arrays import Array
+
+Getter = Callable[[Any], Any]
+Setter = Callable[[Any, Any], None]
+
+_ROUNDING = 1e-5  # what float32 states and actions can add up to
+
+
+class Variable(Protocol):
+    """`n` is the step that the environment is about to take."""
+
+    address: Address
+    codec: Codec
+
+    def read(self, env: Any, n: int, row: Array) -> None: ...
+
+    def write(self, env: Any, n: int, row: Array) -> None: ...
+
+
+def assign(env: Any, address: Address, value: Any, in_place: bool) -> None:
+    """Set a part. One that steps change in place stays the same object, since others may see it."""
+    if in_place:
+        held = fetch(env, address)
+        if type(held) is type(value):
+            if isinstance(held, np.ndarray) and held.shape == value.shape:
+                held[...] = value
+                return
+            if isinstance(held, list | deque | dict | set):
+                held.clear()
+                held.extend(value) if isinstance(held, list | deque) else held.update(value)
+                return
+    place(env, address, value)
+
+
+@dataclass(eq=False)
+class Whole:
+    """A part that is kept entire."""
+
+    address: Address
+    codec: Codec
+    in_place: bool
+
+    def read(self, env: Any, n: int, row: Array) -> None:
+        self.codec.encode(fetch(env, self.address), row)
+
+    def write(self, env: Any, n: int, row: Array) -> None:
+        assign(env, self.address, self.codec.decode(row), self.in_place)
+
+
+@dataclass(eq=False)
+class Accessed:
+    """The state as the user's own functions get and set it."""
+
+    get_state: Getter
+    set_state: Setter
+    codec: Codec
+    address: Address = ("get_state()",)
+
+    def value(self, env: Any) -> Any:
+        """What `get_state` gives, as an array if it can be one."""
+        found = self.get_state(env)
+        if found is None:
+            raise ValueError("get_state returned None")
+        try:
+            array = np.array(found)
+        except ValueError:
+            return found
+        return array[()] if array.dtype.kind in "fiubc" else found
+
+    def read(self, env: Any, n: int, row: Array) -> None:
+        self.codec.encode(self.value(env), row)
+
+    def write(self, env: Any, n: int, row: Array) -> None:
+        self.set_state(env, self.codec.decode(row))
+
+
+@dataclass(eq=False)
+class _History:
+    """A record that gains `stride` entries a step. Only the last `window` of them are kept."""
+
+    address: Address
+    start: int  # a step,
+    filled: int  # and how many entries there are before it
+    stride: int
+    window: int
+    codec: Codec
+
+    def _end(self, n: int) -> int:
+        return self.filled + self.stride * (n - self.start)
+
+
+@dataclass(eq=False)
+class Growing(_History):
+    """A list or an array that steps append to."""
+
+    def read(self, env: Any, n: int, row: Array) -> None:
+        held = fetch(env, self.address)
+        self.codec.encode(held[max(len(held) - self.window, 0) :], row)
+
+    def write(self, env: Any, n: int, row: Array) -> None:
+        held, length = fetch(env, self.address), self._end(n)
+        tail = self.codec.decode(row)
+        kept = max(length - len(tail), 0)
+        if isinstance(held, list):
+            held[kept:] = (held[-1:] or tail[:1]) * (kept - len(held)) + tail
+        else:
+            older = np.resize(held, (kept, *held.shape[1:]))
+            place(env, self.address, np.concatenate([older.astype(tail.dtype), tail]))
+
+
+@dataclass(eq=False)
+class Preallocated(_History):
+    """An array that steps fill along one axis."""
+
+    axis: int
+    blank: Array  # as it was at `start`, with that axis first
+
+    def read(self, env: Any, n: int, row: Array) -> None:
+        held, first, end = self._locate(env, n)
+        self.codec.encode(held[first:end], row)
+
+    def write(self, env: Any, n: int, row: Array) -> None:
+        held, first, end = self._locate(env, n)
+        held[first:end] = self.codec.decode(row)
+        # Another branch may have been here, and a step may add to what it finds.
+        held[end : end + self.stride] = self.blank[end : end + self.stride]
+
+    def _locate(self, env: Any, n: int) -> tuple[Array, int, int]:
+        end = min(self._end(n), len(self.blank))
+        return fetch(env, self.address).swapaxes(0, self.axis), max(end - self.window, 0), end
+
+
+class Layout:
+    """The variables side by side in one row. Its last entry is 1 once the episode has ended.
+
+    `relevant` marks the entries that bear on rewards or observations, now or later. The others are
+    restored too, but do not count when nodes are compared.
+    """
+
+    def __init__(self, variables: list[Variable], relevant: set[Address]) -> None:
+        ends = np.cumsum([0, *(variable.codec.size for variable in variables)]).tolist()
+        self.slots = [(v, slice(a, b)) for v, a, b in zip(variables, ends, ends[1:], strict=False)]
+        self.size = ends[-1] + 1
+        self.typical = np.zeros(self.size)  # each entry's size, so that rest does not set the scale
+        self.relevant, self.numeric = np.zeros((2, self.size), bool)
+        for variable, columns in self.slots:
+            self.relevant[columns] = self.numeric[columns][1:] = variable.address in relevant
+
+    def read(self, env: Any, n: int, row: Array) -> Array:
+        """Fill a row of zeros with the environment's state."""
+        for variable, columns in self.slots:
+            variable.read(env, n, row[columns])
+        return row
+
+    def write(self, env: Any, n: int, row: Array) -> None:
+        """Put the environment in the row's state."""
+        for variable, columns in self.slots:
+            variable.write(env, n, row[columns])
+
+    def disagreements(self, a: Array, b: Array) -> list[Address]:
+        """The relevant variables in which two rows differ by more than rounding."""
+        if (a == b)[self.relevant].all():
+            return []
+        sizes = np.maximum(np.abs(a), self.typical)
+        apart = np.abs(a - b) > _ROUNDING * sizes
+        return [
+            variable.address
+            for variable, columns in self.slots
+            if self.relevant[columns.start]
+            and (
+                apart[columns][1:].any()
+                or not variable.codec.alike(a[columns.start], b[columns.start])
+            )
+        ]
