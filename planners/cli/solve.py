@@ -56,14 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Plan, run the plan, and write what happened. The status is 1 if the plan is unusable."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
-        try:
+    failure = ""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
             _solve(args)
-        except _UnusablePlanError as error:
-            print(f"tsa-gym: {error}", file=sys.stderr)
-            return 1
-    return 0
+    except _UnusablePlanError as error:
+        failure = f"tsa-gym: {error}\n"
+    finally:
+        for text in dict.fromkeys(str(warning.message) for warning in caught):
+            if text not in failure:
+                print(f"Warning: {text}", file=sys.stderr)
+    sys.stderr.write(failure)
+    return 1 if failure else 0
 
 
 def _solve(args: argparse.Namespace) -> None:

@@ -108,6 +108,15 @@ def test_unbounded_actions_are_physical_and_never_clipped():
         ControlEnv(cart(), action_levels=3)
 
 
+@pytest.mark.parametrize("algorithm", ["PPO", "SAC"])
+def test_stable_baselines_learns_with_unbounded_actions(algorithm):
+    agents = pytest.importorskip("stable_baselines3")
+    short = {"n_steps": 16, "batch_size": 16} if algorithm == "PPO" else {"learning_starts": 12}
+    env = ControlEnv(cart())
+    agent = getattr(agents, algorithm)("MlpPolicy", env, seed=0, **short).learn(16)
+    assert agent.predict(env.reset()[0])[0] in env.action_space
+
+
 def test_several_unbounded_inputs_must_be_counted():
     parts = {"f": lambda y, u, t: u[:, [0, 1]], "initial_state": [1, 2], "dt": 1, "horizon": 1}
     with pytest.raises(IndexError, match="For m unbounded inputs"):

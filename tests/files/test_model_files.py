@@ -5,7 +5,6 @@ import re
 import shlex
 import sys
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -204,17 +203,16 @@ def test_lookahead_shortens_the_plan(solve):
     assert "Pass finite --bounds" in solve("model.mat --levels 3 --bounds 0 inf", status=2)
 
 
-def test_an_unusable_plan_is_explained_and_not_written(solve, monkeypatch):
-    class Failing(planners.TSAPlanner):
-        def act(self, obs):
-            action = super().act(obs)
-            self.stats = replace(self.stats, failure="it leaves its own path.")
-            return action
-
-    monkeypatch.setattr(planners, "TSAPlanner", Failing)
-    saved(**RUN, A=A, B=B)
-    assert "nothing was written: it leaves its own path." in solve("model.mat", status=1)
+@pytest.mark.filterwarnings("default")
+def test_an_unusable_plan_is_explained_once_and_not_written(solve):
+    upright = {"A": [[0, 1], [20, 0]], "B": [0, 1], "R": 0.1, "y0": [0.1, 0], "dt": 0.05, "T": 7}
+    saved(**upright)
+    printed = solve("model.mat --bounds -0.5 0.5", status=1)
+    assert "nothing was written" in printed and printed.count("diverge") == 1
     assert not Path("model-solution").exists()
+    assert cost_in(solve("model.mat --bounds -20 20")) == 0.1727662
+    saved(**RUN, A=A, B=B, E=np.diag([1, 1, 0]))
+    assert "\nWarning: E is singular" in solve("model.mat --scheme crank_nicolson")
 
 
 def test_matlab_v73_holds_dense_sparse_empty_and_nested_variables():

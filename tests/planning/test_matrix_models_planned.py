@@ -87,6 +87,15 @@ def test_feedback_is_optimal_from_a_state_off_the_plan(size):
     assert cost == pytest.approx(least_cost(**system | later, bounds=(-3, 3)), rel=1e-4)
 
 
+def test_a_constraint_and_a_reference_work_together():
+    system = rod(150, "E C N moving")
+    problem = stated(system, "", terminal_equality=lambda y: y @ system["C"].T - [0.3, 0.1])
+    env = ControlEnv(problem)
+    episode = rollout(env, TSAPlanner(env))
+    assert episode.violation < 1e-5 and episode.cost > 1.01 * least_cost(**system)
+    assert episode.cost == pytest.approx(exact_optimum(env), rel=1e-4)
+
+
 def test_sampling_and_nonlinear_planning_honour_them_too():
     system, bounds = rod(40, "E C N moving"), (-0.3, 0.3)
     best = least_cost(**system, bounds=bounds)
@@ -140,3 +149,13 @@ def test_a_model_of_many_inputs_has_the_optimal_controls_from_any_state():
 
     from_state = gain(model, state @ model.basis.T) - gain(model, 0 * state @ model.basis.T)
     assert from_state == pytest.approx(gain(problem, state) - gain(problem, 0 * state), rel=1e-4)
+
+
+def test_what_a_reduced_model_leaves_out_of_the_start_is_not_taken_for_a_disturbance():
+    system = rod(300, "E C", steps=20)
+    system |= {"A": system["A"] / 300, "y0": np.cos(np.arange(300) / 3)}
+    env = ControlEnv(stated(system, "", control_bounds=(-1e-3, 1e-3)))
+    planner = TSAPlanner(env)
+    best = least_cost(**system, bounds=(-1e-3, 1e-3))
+    assert rollout(env, planner).cost == pytest.approx(best, rel=1e-6)
+    assert planner.stats.plans == 1
