@@ -12,7 +12,7 @@ from tsa_gym.problem import Problem
 
 _MAX_RANK = 400
 _SKETCH = _MAX_RANK + 50
-_DRIFT = 1e-5  # of the initial state; less than this starts no new plan
+_DRIFT = 1e-4  # of the initial state; less than this starts no new plan
 
 
 class LinearModel(Constraints):
@@ -202,8 +202,8 @@ def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
     rest = free - free @ basis.T @ basis
     if not np.linalg.norm(step(rest) @ basis.T, axis=1).sum() > _DRIFT:
         return basis
-    more, weights = _modes([rest], problem.state_dim, _DRIFT / 10)
-    more = more[weights > _DRIFT / 100]
+    more, weights = _modes([rest], problem.state_dim, _DRIFT / 100)
+    more = more[weights > _DRIFT / 1000]
     return np.vstack([basis, more - more @ basis.T @ basis])
 
 
