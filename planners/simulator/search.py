@@ -64,14 +64,14 @@ class Search:
 
     def _explore(self, start: Found) -> Found:
         """Trees over a box of controls, with their best paths refined."""
-        width = self.width or _BOX_WIDTH
+        width, hold = self.width or _BOX_WIDTH, _hold(self.steps)
         settled = self._settle(width) if len(self.steps) >= 2 * _OPENING else None
         if settled is not None and settled.path.cost < start.path.cost:
             # Only a reward not seen yet could do better, and a few nodes look for one.
-            scouts = self._grow(self._branch(1.0), max(width // 16, 1), self.steps)
+            scouts = self._grow(self._branch(1.0), max(width // 16, 1), self.steps, hold)
             best = self._best(settled, *scouts)
             return best if best is settled else self._refine(best)
-        trees = self._grow(self._branch(1.0), width, self.steps)
+        trees = self._grow(self._branch(1.0), width, self.steps, hold)
         starts = [start] if self._best(*trees, start) is start else []
         found = self._best(*map(self._refine, starts + trees))
         if found.refined.converged and found.stage == "refinement":
@@ -81,10 +81,8 @@ class Search:
         for reach in _REACHES:
             if self.deadline.remaining < 0:
                 break
-            before, best = (
-                best,
-                self._best(best, *self._grow(self._branch(reach), width, self.steps)),
-            )
+            finer = self._grow(self._branch(reach), width, self.steps, _hold(self.steps, 0.5))
+            before, best = best, self._best(best, *finer)
             if best is before:
                 break
         return best if best is found else self._refine(best)
@@ -95,9 +93,9 @@ class Search:
         Many tasks are a manoeuvre and then a long rest, on which a tree would be wasted. A long
         manoeuvre has more ways to go wrong, so it gets a second tree, of shorter edges.
         """
-        paths = []
-        for shorter in (0, 1):
-            trees = self._grow(self._branch(1.0), width, self.steps[:_OPENING], shorter)
+        paths, opening = [], self.steps[:_OPENING]
+        for share in (1.0, 0.75):
+            trees = self._grow(self._branch(1.0), width, opening, _hold(opening, share))
             if not trees or trees[0].path.states[-1, -1]:
                 break
             path, least = trees[0].path, self.model.least_costs[0]
@@ -122,11 +120,8 @@ class Search:
         sides = reach * (np.array([space.low, space.high]) - space.rest)
         return fixed(np.unique(space.rest + np.vstack([0 * sides, sides, sides / 3]), axis=0))
 
-    def _grow(self, branch: Branching, width: int, steps: range, shorter: int = 0) -> list[Found]:
+    def _grow(self, branch: Branching, width: int, steps: range, hold: int = 1) -> list[Found]:
         """The path to a tree's best leaf, unless every branch blows up."""
-        hold = 1  # over a box, an edge is longer, or no branch would get far from its neighbours
-        if self.space.members is None:
-            hold = max(round(len(steps) ** 0.5 / 2) - shorter, 1)
         select = HullSelector(self.model, self.spread, len(steps), hold)
         root, deadline = self.visited[-1], self.deadline.share(0.5)
         scaled = ScaledModel(self.model, self.space, root)
@@ -188,3 +183,8 @@ class Search:
 
     def _replay(self, sequences: Array) -> list[Path]:
         return replay(self.model, self.visited[-1], self.steps.start, sequences)
+
+
+def _hold(steps: range, share: float = 1.0) -> int:
+    """Steps an edge over a box. With one, no branch would get far from its neighbours."""
+    return max(round(share * len(steps) ** 0.5 / 2), 1)
