@@ -14,7 +14,7 @@ _WAVENUMBERS = np.arange(1, 6)[:, None]
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The layout of a state: each field in turn, in C order over `axes`.
+    """The layout of a state: each of the `fields` in turn, in C order over `axes`.
 
     `weight` is a cell's volume, so that the L² norm is sqrt(weight·Σy²). The rows of `modes` are
     the smooth patterns that noise is drawn from.
@@ -51,7 +51,10 @@ class Grid:
 
     @classmethod
     def interval(cls, points: int, length: float = 1.0, *, right_end: bool = False) -> "Grid":
-        """x = dx, 2·dx, … inside (0, length), or up to its right end; modes sin(kπx/length)/k."""
+        """Evenly spaced `points` inside (0, `length`), and at its end too if `right_end`.
+
+        The modes are sin(kπx/length)/k.
+        """
         points = checks.count("grid_points", points, most=MAX_UNKNOWNS)
         dx = length / (points if right_end else points + 1)
         x = dx * np.arange(1, points + 1)
@@ -59,7 +62,7 @@ class Grid:
 
     @classmethod
     def periodic(cls, points: int, length: float = 1.0) -> "Grid":
-        """x = 0, dx, … below length; modes sin(2kπx/length)/k, then the cosines."""
+        """Evenly spaced `points` in [0, `length`); modes sin(2kπx/length)/k, then the cosines."""
         points = checks.count("grid_points", points, most=MAX_UNKNOWNS)
         x = length / points * np.arange(points)
         phases = _WAVENUMBERS * 2 * np.pi * x / length
@@ -68,7 +71,7 @@ class Grid:
 
     @classmethod
     def square(cls, points: int, length: float = 1.0) -> "Grid":
-        """`interval` along both axes; the modes are the products of its first three."""
+        """`interval(points, length)` along both axes; the modes are products of its first three."""
         points = checks.count("grid_points", points, most=math.isqrt(MAX_UNKNOWNS))
         side = cls.interval(points, length)
         return cls((side.x, side.x), side.weight**2, np.kron(side.modes[:3], side.modes[:3]))

@@ -104,7 +104,7 @@ class Problem(SteppedProblem):
     def from_ode(
         cls, *, f: Batched, scheme: str = "rk4", dt: float, substeps: int = 1, **rest: Any
     ) -> Self:
-        """ẏ = f(y, u, t), stepped by `euler`, `heun`, `rk4` or `implicit_euler`.
+        """ẏ = `f(y, u, t)`, stepped by `euler`, `heun`, `rk4` or `implicit_euler`.
 
         The `scheme` takes `substeps` equal steps in each control step `dt`. The cost and the
         constraints are still taken once per control step. The other arguments are `Problem`'s.

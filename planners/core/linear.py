@@ -140,7 +140,9 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
     basis = _following_the_start(plain, _modes(blocks, size, accuracy)[0], steps)
     model = LinearModel(problem, basis)
-    return model if _slopes_agree(model, steps, 1e3 * accuracy) else None
+    if _slopes_agree(model, steps, 1e3 * accuracy):
+        return model
+    return LinearModel(problem, np.eye(size)) if size <= _MAX_RANK else None
 
 
 def _modes(blocks: Iterable[Array], size: int, tolerance: float) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from planners.planning.check import Report
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan, TreePlan
 from planners.polish.polish import Polished, polish
-from planners.search.search import _regrow
+from planners.search.search import regrow
 from planners.search.trees import Trees
 from tsa_gym.arrays import Array
 
@@ -41,7 +41,7 @@ class TreeOnly(Pipeline):
         trees.nodes += nodes
         if values is None and space.members is None:
             # Interpolation can fail on an unstable system. Trees of true paths need none.
-            path = _regrow(trees, path)
+            path = regrow(trees, path)
         self.report = Report("tree" if values is None else "interpolated values")
         last = self.problem.n_steps
         plan = assemble(scaled, basis, Polished(path), last, None, trees.deadline, None)

@@ -38,7 +38,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     assert found is not None
     if explore and found.minima > 1 and trees.scaled.model.is_constrained:
         found = _retimed(trees, found)
-    if found.trouble and (refined := _regrow(trees, found.path)) is not found.path:
+    if found.trouble and (refined := regrow(trees, found.path)) is not found.path:
         regrown = Polished(refined, trouble=found.trouble, stage="regrowth")
         found = _better(_polish(trees, [], [refined]), regrown) or found
     return found
@@ -194,7 +194,7 @@ def _between(rows: Array, places: Array) -> Array:
     return rows[low] + (places - low)[:, None] * (rows[np.ceil(places).astype(int)] - rows[low])
 
 
-def _regrow(trees: Trees, path: Path) -> Path:
+def regrow(trees: Trees, path: Path) -> Path:
     """Trees over u* + δ·{−1, 0, 1}, with δ shrinking whenever a pass gains little.
 
     They need no derivatives, so they carry on where the polish is stopped by a jump.

@@ -69,7 +69,7 @@ def solve(
     memory_limit: float = MEMORY_LIMIT,
     progress: bool = False,
 ) -> Tree:
-    """Grow the tree of reachable states, merging close ones, and sweep the values back.
+    """Grow the tree of states that `problem` reaches, merge close ones, and sweep values back.
 
     - `controls`: a count per input, or an (M, m) array. By default the problem's `control_set`,
       or else the bounds and their midpoint.
@@ -78,6 +78,7 @@ def solve(
     - `norm`: `"euclidean"`, or `"l2"` for the grid-weighted norm.
     - `share_levels`: let children merge into earlier levels. By default, if `autonomous`.
     - `memory_limit`: in bytes; past it, `TreeTooLargeError`.
+    - `progress`: show a progress bar.
     """
     if not isinstance(problem, Problem):
         raise TypeError(

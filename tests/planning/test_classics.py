@@ -5,11 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, optimize, special
-from tree_problems import affine_states, closed_loop, integrator, least_squares_form
+from tree_problems import affine_states, closed_loop, integrator, least_squares_form, scaled_model
 
 from planners import TSAPlanner, rollout
 from planners.bench import classics
+from planners.core.path import replay
+from planners.polish.polish import polish
 from tsa_gym import ControlEnv, Problem
+from tsa_gym.pdes.bistable import bistable
 
 pytestmark = pytest.mark.filterwarnings(
     "error::planners.PlanWarning", "error::planners.ConstraintWarning"
@@ -224,3 +227,25 @@ def test_a_long_chain_with_a_few_entries_in_other_units(unit):
 
     mixed = chain(np.where(np.arange(80) < 5, unit, 1.0))
     assert closed_loop(mixed).cost == pytest.approx(riccati_optimum(chain(np.ones(80))), rel=1e-5)
+
+
+def test_a_dear_push_into_a_better_basin_is_found_on_a_large_state():
+    # From rest, and from the cheapest path of the tree, the polish ends at 5.95. L-BFGS-B reaches
+    # 5.292 from a start that flips the medium.
+    assert closed_loop(bistable(control_weight=2, control_bounds=(-3, 3))).cost < 5.3
+
+
+def test_a_bilinear_step_is_polished_without_its_pairs_of_differences():
+    inner, rows = classics.schrodinger(points=10, level=1), []
+
+    def step(y, u, t):
+        rows.append(len(y))
+        return inner.step(y, u, t)
+
+    problem = restated(inner, step=step)
+    guess = replay(
+        problem, problem.initial_state, 0, 20 * np.sin(0.15 * np.arange(100))[None, :, None]
+    )
+    found = polish(scaled_model(problem), guess)
+    assert found.smooth
+    assert sum(rows) < 100 * found.iterations * 21**2 / 4  # the pairs alone would be twice that

@@ -1,10 +1,12 @@
 """The bounded tree, and what each level keeps."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from tree_problems import costs_of, random_nonlinear, scaled_model
 
+from planners.core.controls import ControlSpace
 from planners.core.path import replay
 from planners.search.beam import grow_beam
 from planners.search.cells import Selector
@@ -32,3 +34,12 @@ def test_a_level_keeps_its_best_node_and_a_distant_costly_one():
     kept = Selector(np.zeros(1), 0.5, False)(states, np.arange(201.0), np.zeros(201), 8)
     assert kept[0] == 0
     assert kept[-1] == 200
+
+
+@pytest.mark.parametrize("inputs", [1, 2, 5])
+def test_controls_are_drawn_from_every_decade_inside_loose_bounds(inputs):
+    space = ControlSpace(np.zeros(inputs), np.full(inputs, 1e3))
+    branch = space.everywhere(np.full(inputs, np.inf), np.full(inputs, 0.1))
+    tried = branch(0, np.zeros((48, 1)), np.zeros((48, inputs)))
+    assert set(np.floor(np.log10(tried[tried > 0]))) == {-1, 0, 1, 2, 3}
+    assert (tried.min(), tried.max()) == (0, 1e3)
