@@ -6,6 +6,7 @@ from scipy import optimize
 from simulation import held, simulate
 
 from planners import TSAPlanner, rollout
+from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv
 from tsa_gym.pdes.bistable import bistable
 from tsa_gym.pdes.schrodinger import schrodinger
@@ -65,7 +66,9 @@ def test_rest_is_a_strict_minimum_for_an_even_level_and_a_saddle_for_an_odd_one(
 
 
 @pytest.mark.parametrize(("make", "best"), [(bistable, 2.876598), (schrodinger, 0.00458683)])
-def test_the_planner_finds_the_best_basin(make, best):
+def test_the_planner_finds_the_best_basin_and_the_polish_alone_does_not(make, best):
     """`best` is the least that L-BFGS-B finds from several starts."""
     env = ControlEnv(make())
-    assert rollout(env, TSAPlanner(env), seed=0).cost < 1.01 * best
+    cost = rollout(env, TSAPlanner(env), seed=0).cost
+    assert cost < 1.01 * best
+    assert rollout(env, PolishOnlyPlanner(env), seed=0).cost > 1.2 * cost
