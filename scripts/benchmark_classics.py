@@ -28,7 +28,7 @@ COLUMNS = (
     "Problem | Known cost | Ours | IPOPT from rest | IPOPT, 8 starts | fatrop, 8 starts | "
     "Our first plan | IPOPT, build + 8 solves | fatrop, build + 8 solves"
 )
-# The peers' scalar graph of this problem takes too long to build, and scaling it gains nothing.
+# Its program takes so long to build that the peers get one setup, and not four.
 _DENSE = "schrodinger"
 
 
@@ -60,7 +60,7 @@ def run_peer(solve: Callable[..., Starts], setups: list, name: str, repeats: int
     problem = bryson_denham(tolerance=None) if name == "bryson_denham" else classic.build()
     setups = [setup._replace(known_cost=classic.cost) for setup in setups]
     if name == _DENSE:
-        setups = [setups[-1]._replace(expand=False, scaled=False)]
+        setups = [setup for setup in setups if setup.scaled and not setup.held][:1]
     runs = [solve(problem, STARTS, setups)]
     if classic.smooth_and_small:
         runs += [solve(problem, STARTS, [runs[0].setup]) for _ in range(repeats - 1)]
@@ -100,22 +100,24 @@ def time_cell(starts: Starts) -> str:
     return f"{starts.best.build_seconds * 1e3:,.0f} + {starts.solve_seconds * 1e3:,.0f} ms{note}"
 
 
-def row(name: str, repeats: int, planner: bool) -> tuple[list[str], float | None]:
+def row(name: str, repeats: int, planner: bool, peers: bool) -> tuple[list[str], float | None]:
     """The table's cells, and our first plan's time over fatrop's."""
     classic = CLASSICS[name]
-    patient_fatrop = partial(fatrop.solve_from_starts, patience=20.0 if name == _DENSE else 2.0)
-    interior = run_peer(ipopt.solve_from_starts, ipopt.SETUPS, name, 1)
-    staged = run_peer(patient_fatrop, fatrop.SETUPS, name, repeats)
-    our_cost, our_time, ratio = "", "", None
+    costs, times, ratio = ["not run"] * 4, ["not run"] * 3, None
     if planner:
         ours = run_planner(classic.build(), repeats)
-        our_cost = cost_cell(ours.cost, classic.cost)
-        our_cost += f" (violates by {ours.violation:.1g})" if ours.violation > 1e-5 else ""
-        our_cost += " (warned)" if ours.warned else ""
-        our_time, ratio = f"{ours.seconds * 1e3:,.0f} ms", ours.seconds / seconds(staged)
-    peers = [peer_cell(f, classic.cost) for f in (interior.solves[0], interior.best, staged.best)]
-    times = [our_time, time_cell(interior), time_cell(staged)]
-    return [f"`{name}`", f"{classic.cost:.7g}", our_cost, *peers, *times], ratio
+        costs[0], times[0] = cost_cell(ours.cost, classic.cost), f"{ours.seconds * 1e3:,.0f} ms"
+        costs[0] += f" (violates by {ours.violation:.1g})" if ours.violation > 1e-5 else ""
+        costs[0] += " (warned)" if ours.warned else ""
+    if peers:
+        staged_solve = partial(fatrop.solve_from_starts, patience=60.0 if name == _DENSE else 2.0)
+        interior = run_peer(ipopt.solve_from_starts, ipopt.SETUPS, name, 1)
+        staged = run_peer(staged_solve, fatrop.SETUPS, name, repeats)
+        found = interior.solves[0], interior.best, staged.best
+        costs[1:] = [peer_cell(each, classic.cost) for each in found]
+        times[1:] = time_cell(interior), time_cell(staged)
+        ratio = ours.seconds / seconds(staged) if planner else None
+    return [f"`{name}`", f"{classic.cost:.7g}", *costs, *times], ratio
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -125,6 +127,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--smooth", action="store_true", help="the smooth small problems only")
     parser.add_argument("--repeats", type=int, default=3, help="timed runs of ours and of fatrop")
     parser.add_argument("--peers-only", action="store_true", help="leave the tree planner out")
+    parser.add_argument("--dense", action="store_true", help=f"run the peers on {_DENSE}: minutes")
     args = parser.parse_args(arguments)
     if args.repeats < 1:
         parser.error("--repeats must be at least 1")
@@ -134,7 +137,9 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # for libraries loaded later
     with threadpool_limits(1):
         for name in names:
-            cells, ratio = row(name, args.repeats, not args.peers_only)
+            cells, ratio = row(
+                name, args.repeats, not args.peers_only, args.dense or name != _DENSE
+            )
             print(f"| {' | '.join(cells)} |", flush=True)
             if ratio and CLASSICS[name].smooth_and_small:
                 ratios.append(ratio)

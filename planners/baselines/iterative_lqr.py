@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from planners.baselines.linearisation import Linearisation
+from planners.baselines.open_loop import descend_open_loop
 from planners.baselines.shooting import Penalty, Plan, merit, simulate, track
 from planners.baselines.sweeps import sweep_back
 from tsa_gym import Problem
@@ -42,6 +43,9 @@ def descend_with_feedback(
             if merit(trial, penalty) < before + tolerance * abs(before):
                 plan = trial
                 break
+        else:  # the model misleads, as it can on a chaotic path, but the gradient still holds
+            plan = descend_open_loop(plan, penalty, iterations, tolerance)
+            return replace(plan, gains=feedback.gains)
         plan = replace(plan, gains=feedback.gains)
         if before - merit(plan, penalty) <= tolerance * abs(before):
             break

@@ -70,7 +70,7 @@ def improve(
 
     `descend` minimises the cost and a penalty, and is L-BFGS-B by default.
     """
-    descend = descend or _descend
+    descend = descend or descend_open_loop
     if not np.isfinite(plan.cost):
         return plan
     if not plan.problem.is_constrained:
@@ -95,7 +95,10 @@ def improve(
     return min(replace(plan, multipliers=multipliers if plan.feasible else None), start, key=rank)
 
 
-def _descend(plan: Plan, penalty: Penalty | None, iterations: int, tolerance: float) -> Plan:
+def descend_open_loop(
+    plan: Plan, penalty: Penalty | None, iterations: int, tolerance: float
+) -> Plan:
+    """L-BFGS-B on the controls."""
     problem, shape = plan.problem, plan.controls.shape
     low, high = (np.broadcast_to(bound, shape) for bound in problem.control_bounds)
     ranges = np.ptp(problem.working_bounds, axis=0)

@@ -22,8 +22,9 @@ from planners import (
     exact_optimum,
     rollout,
 )
-from planners.baselines import mpc
+from planners.baselines import iterative_lqr, mpc
 from planners.baselines.shooting import simulate
+from planners.baselines.sweeps import Feedback
 from planners.bench.classics import upright
 from planners.bench.peers import ipopt
 from planners.bench.peers.transcription import Setup
@@ -137,6 +138,15 @@ def test_a_nonlinear_pendulum_is_balanced(more):
     episode = mpc_episode(balanced(**more))
     assert episode.cost == pytest.approx(ipopt_optimum(balanced(**more)), rel=1e-4)
     assert episode.violation < 1e-5
+
+
+def test_descent_goes_on_where_the_linear_model_misleads(monkeypatch):
+    problem, wrong = mass(), np.ones((10, 1))
+    misleading = Feedback(wrong, np.zeros((10, 1, 2)), np.zeros((10, 2)))
+    monkeypatch.setattr(iterative_lqr, "sweep_back", lambda model, bounded: misleading)
+    rest = simulate(problem, problem.initial_state, 0 * wrong)
+    plan = iterative_lqr.descend_with_feedback(rest, None, 100, 1e-8)
+    assert plan.cost == pytest.approx(scipy_optimum(problem), rel=1e-6)
 
 
 def test_an_unstable_problem_too_large_for_feedback_warns(monkeypatch):
