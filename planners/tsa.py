@@ -159,16 +159,25 @@ class TSAPlanner(ModelPlanner):
         *,
         width: int | None = None,
         time_budget: float | None = None,
+        check: bool = True,
+        progress: bool = False,
     ) -> "TSAPlanner | SimulatorPlanner":
-        """A planner for any Gymnasium environment, which it tries out on a private copy.
+        """A planner for any Gymnasium environment, which it tries out on private copies.
 
-        `get_state(env)` and `set_state(env, state)` are given the unwrapped environment or its
-        copy; by default they use its `state` attribute. `lookahead` is by default the rest of the
-        episode, up to 1000 steps, or 200 steps if there is no time limit.
+        | Argument | Meaning |
+        |---|---|
+        | `env` | one environment, with `Discrete` or bounded `Box` actions; it is only read |
+        | `lookahead` | steps to plan: the episode up to 1000, or 200 with no time limit |
+        | `get_state`, `set_state` | read and set the unwrapped state, if it cannot be found |
+        | `width` | the most nodes on a level: 128 for `Discrete` actions, 32 for a `Box` |
+        | `time_budget` | seconds for each plan; results then depend on the machine |
+        | `check` | raise `ValueError` when real steps keep differing from the copy's |
+        | `progress` | show the count of simulator steps while a plan is made |
         """
         if isinstance(getattr(env, "unwrapped", None), ControlEnv):
             return cls(env, lookahead=lookahead, width=width, time_budget=time_budget)
-        return SimulatorPlanner(env, lookahead, get_state, set_state, width, time_budget)
+        arguments = env, lookahead, get_state, set_state, width, time_budget
+        return SimulatorPlanner(*arguments, check=check, progress=progress)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the planner, with its plans, to `path`. The problem itself is not stored."""
@@ -189,7 +198,9 @@ class TSAPlanner(ModelPlanner):
         self.stats = Stats()
         self._cache = PlanCache(self._pipeline.memory_limit)
         self._pipeline.forget()
-        self._policies = Policies(self._pipeline, self._noise, self.risk)
+        self._policies = Policies(
+            self._pipeline, self._noise, self.risk, self.estimator is not None
+        )
         self._fast: FastAct | FastTreeAct | None = None
 
     def act(self, obs: Any) -> Any:

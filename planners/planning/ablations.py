@@ -29,7 +29,7 @@ class TreeOnly(Pipeline):
         scaled, space = trees.scaled, self.space
         path = best(*trees.replay(*(guess.controls for guess in [*starts, trees.still])))
         if explore or not starts or path.merit[0] > 0 or space.members is not None:
-            width = self.width or _WIDER * trees.widths[0]
+            width = self.width or _WIDER * trees.first_width
             for hold in sorted({1, max(len(trees.steps) // _LEVELS, 1)}):
                 path = best(path, *trees.explore(width, hold, 1))
         path, calm = trees.require_finite(path), Noise(None, len(trees.state))

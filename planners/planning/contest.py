@@ -23,6 +23,7 @@ from tsa_gym.arrays import Array
 _STRAIGHT = 0.01  # of the cost: the `bend` below which allowing for the noise would gain nothing
 _CLOSE = 0.01  # of the cost: a tree that comes this near to plans and to its own values is sound
 _TIE, _CLEAR = 0.003, 0.03  # of the cost, between a tree and planning again
+_HOPELESS = 0.4  # of the cost: a tree that still promises this much too little is given up
 _PAIRS = 3  # of episodes that plan again, at most
 _WORK, _MOST_WORK = 3e8, 3e9  # for a tree that is sound already, and for any tree
 
@@ -129,6 +130,10 @@ class Contest:
         for done, (best, settled) in enumerate(passes.improving(price), 1):
             ahead = passes.work(sum(WIDTHS[: done + 1]))
             if done > 1 and (settled or ahead > _WORK):
+                if best.cost.mean - best.tree.levels[0].values.mean() > _HOPELESS * self._scale(
+                    best
+                ):
+                    return None
                 sound = self._is_sound(best)
                 if settled or sound or ahead > _MOST_WORK or (proven and done > 2):
                     break

@@ -39,6 +39,7 @@ class Policies:
     pipeline: Pipeline
     noise: Noise
     risk: float
+    filtered: bool = False  # whether states are a filter's estimates
     trees: list[ValueTree] = field(default_factory=list)
     verdicts: Verdicts = field(init=False)
 
@@ -105,6 +106,11 @@ class Policies:
             share = min(found.trial.risk, 1.0)
             return self._unmet(
                 f"The safest policy found breaks a constraint in {share:.1%} of episodes"
+            )
+        if binds and self.filtered and not proven:
+            return (
+                f"risk={self.risk:g} is met by the filter's estimate, and the true state may break "
+                "a constraint more often. Tighten the constraint by the estimate's spread."
             )
         return None
 
