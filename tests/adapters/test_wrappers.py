@@ -13,6 +13,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 import tsa_gym
+from planners import TSAPlanner
 from planners.adapters.wrappers import outer_actions, unwrap
 from planners.base import ModelPlanner
 from planners.baselines.zero import ZeroPlanner
@@ -388,3 +389,10 @@ def test_an_unbounded_control_passes_through_a_rescaling_beyond_its_box():
     env = rescaled(heat(control_bounds=(-np.inf, np.inf)))
     control = env.step(Huge(env).act(env.reset()[0]))[4]["control"]
     assert control == pytest.approx(3 * env.unwrapped.problem.working_bounds[1], rel=1e-5)
+
+
+def test_the_tree_planners_compiled_route_is_watched_too():
+    env = Weakened(heat())
+    assert_caught(env, TSAPlanner(env), "action.*Weakened")
+    env = Counting(heat())
+    play(env, TSAPlanner(env), 20)
