@@ -17,6 +17,7 @@ from tsa_gym.arrays import Array
 
 _FINITE_WIDTH, _BOX_WIDTH = 128, 32
 _OPENING = 80  # steps of a long plan that are planned first
+_OTHER_BASINS = 2
 _AT_REST = 0.03  # of the opening's mean cost a step, both counted from the least seen
 _REACHES = (1 / 4, 1 / 16, 1 / 64)  # of the bounds, for trees of finer controls
 
@@ -71,11 +72,16 @@ class Search:
             scouts = self._grow(self._branch(1.0), max(width // 16, 1), self.steps, hold)
             best = self._best(settled, *scouts)
             return best if best is settled else self._refine(best)
-        trees = self._grow(self._branch(1.0), width, self.steps, hold)
-        starts = [start] if self._best(*trees, start) is start else []
-        found = self._best(*map(self._refine, starts + trees))
+        trees = self._grow(self._branch(1.0), width, self.steps, hold, _OTHER_BASINS)
+        first = self._best(*trees[:1], start)
+        found = self._refine(first)
+        rest = [other for other in (start, *trees) if other is not first]
         if found.refined.converged and found.stage == "refinement":
-            return found
+            # A coarse tree ranks basins poorly, so a few others are descended roughly.
+            best = self._best(found, *(self._refine(other, 3e-3) for other in rest))
+            return best if best is found else self._refine(best)
+        if first is start and trees:
+            found = self._best(found, self._refine(trees[0]))
         # Where rewards jump, slopes do little, and trees of finer controls have to do the rest.
         best = found
         for reach in _REACHES:
@@ -120,8 +126,10 @@ class Search:
         sides = reach * (np.array([space.low, space.high]) - space.rest)
         return fixed(np.unique(space.rest + np.vstack([0 * sides, sides, sides / 3]), axis=0))
 
-    def _grow(self, branch: Branching, width: int, steps: range, hold: int = 1) -> list[Found]:
-        """The path to a tree's best leaf, unless every branch blows up."""
+    def _grow(
+        self, branch: Branching, width: int, steps: range, hold: int = 1, others: int = 0
+    ) -> list[Found]:
+        """The paths to the best leaf and to `others` far from it; none if all branches blow up."""
         select = HullSelector(self.model, self.spread, len(steps), hold)
         root, deadline = self.visited[-1], self.deadline.share(0.5)
         scaled = ScaledModel(self.model, self.space, root)
@@ -133,8 +141,13 @@ class Search:
             return []
         rows, costs = select.latest
         tied = np.flatnonzero(costs == costs[0])
-        leaf = int(tied[np.argmax(self._promise(rows[tied], costs[0]))])
-        return [Found(Refined(self._replay(tree.sequences(leaf + 1)[leaf:])[0]), "tree")]
+        leaves = [int(tied[np.argmax(self._promise(rows[tied], costs[0]))])]
+        points = self.spread.coordinates(rows[: len(rows) // 2 + 1] - root)
+        for _ in range(others):
+            chosen = self.spread.coordinates(rows[leaves] - root)
+            leaves.append(int(cdist(points, chosen).min(axis=1).argmax()))
+        sequences = tree.sequences(max(leaves) + 1)[list(dict.fromkeys(leaves))]
+        return [Found(Refined(path), "tree") for path in self._replay(sequences)]
 
     def _best(self, *candidates: Found) -> Found:
         """The cheapest. Of equals, the one that is paid soonest, and then the most promising."""

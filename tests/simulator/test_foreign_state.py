@@ -19,7 +19,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from planners import TSAPlanner
-from planners.simulator.planner import SimulatorPlanner
 from planners.simulator.state.anatomy import equal, name_of
 from planners.simulator.state.codec import Codec
 
@@ -411,7 +410,7 @@ def test_a_disturbing_wrapper_is_named_unless_the_check_is_off():
     ):
         play(env, planner, seed=0)
     with pytest.warns(UserWarning, match="Windy"):
-        planner = SimulatorPlanner(env, None, None, None, 8, None, check=False)
+        env, planner = planned(Windy(Draws()), check=False)
     play(env, planner, seed=0)
     assert env.unwrapped.x == pytest.approx(env.unwrapped.goal + 0.3, abs=0.05)  # the last gusts
     assert planner.stats.plans == STEPS

@@ -7,7 +7,6 @@ import pytest
 from gymnasium import spaces, wrappers
 
 from planners import TSAPlanner, rollout
-from planners.simulator.planner import SimulatorPlanner
 
 
 class Corridor(gym.Env):
@@ -167,7 +166,7 @@ def test_a_near_ending_does_not_hide_a_better_one():
 def test_progress_is_shown_on_request(capsys):
     env = wrappers.TimeLimit(Corridor(), 30)
     for progress in (False, True):
-        rollout(env, SimulatorPlanner(env, None, None, None, None, None, progress=progress), seed=0)
+        rollout(env, TSAPlanner.for_simulator(env, progress=progress), seed=0)
         assert ("simulator steps" in capsys.readouterr().err) == progress
 
 
