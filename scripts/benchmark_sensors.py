@@ -175,7 +175,7 @@ def main() -> None:
     """Print the chosen tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--episodes", type=int, default=12, help="seeds for each row, at least 2")
+    parser.add_argument("--episodes", type=int, default=6, help="seeds for each row, at least 2")
     args = parser.parse_args()
     if args.episodes < 2:
         parser.error("--episodes must be at least 2, for a standard error.")
