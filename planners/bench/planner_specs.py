@@ -17,7 +17,7 @@ from planners.baselines.sb3 import SB3Planner
 from planners.baselines.zero import ZeroPlanner
 from planners.bench.rl.recipes import ALGORITHMS
 from planners.episode import as_policy
-from planners.tsa import TSAPlanner
+from planners.tsa import PolishOnlyPlanner, TSAPlanner
 from tsa_gym import ControlEnv, checks
 
 Build = Callable[[ControlEnv, int], Any]  # a policy, from the planners' model and a seed
@@ -36,6 +36,12 @@ PLANNERS = {
     "tsa-nearest": Builtin(
         "the tree planner, with nearest-neighbour feedback",
         lambda env, _: TSAPlanner(env, feedback="nearest"),
+    ),
+    "tree-only": Builtin(
+        "the tree planner without its polish", lambda env, _: TSAPlanner(env, polish=False)
+    ),
+    "polish-only": Builtin(
+        "the polish from rest, with no tree", lambda env, _: PolishOnlyPlanner(env)
     ),
     "lqr": Builtin("Riccati feedback, linearised where it must be", lambda env, _: LQRPlanner(env)),
     "mpc": Builtin("model predictive control (extra mpc)", lambda env, _: MPCPlanner(env)),

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tsa_gym
-from planners import Comparison, LQRPlanner, MPPIPlanner, ZeroPlanner, compare, rollout
+from planners import Comparison, LQRPlanner, MPPIPlanner, TSAPlanner, ZeroPlanner, compare, rollout
 from planners.bench import evaluation
 from planners.bench.identity import problem_digest
 from planners.bench.scenarios import read_cases
@@ -42,6 +42,17 @@ def test_heat_has_the_known_costs():
     assert -1e-6 < rows["tsa"].gap_percent < 0.01
     assert {row.reference for row in rows.values()} == {"exact optimum"}
     assert rows["lqr"].notes == [] and rows["lqr"].environment_steps == 0
+
+
+def test_each_half_of_the_tree_planner_can_be_compared_alone():
+    rows = by_label(compare("heat", "tsa,tree-only,polish-only", scenarios="on-off"))
+    assert rows["polish-only"].cost > 1.01 * rows["tsa"].cost  # rounding loses to a search
+    assert rows["tree-only"].cost < rows["polish-only"].cost
+    rows = by_label(compare("heat", "tree-only,polish-only"))
+    env = gym.make("tsa_gym/Heat-v0")
+    assert rows["tree-only"].cost == rollout(env, TSAPlanner(env, polish=False)).cost
+    assert rows["tree-only"].cost != rollout(env, TSAPlanner(env)).cost
+    assert abs(rows["polish-only"].gap_percent) < 1e-5
 
 
 def test_lqr_is_said_to_be_linearised_on_advection():
@@ -177,8 +188,9 @@ def test_one_random_episode_has_no_interval():
 
 def test_breaking_a_constraint_does_not_make_the_best_known():
     problem = integrator(constraint=lambda y, t: 0.9 - y[:, 0])
-    rows = by_label(compare(problem, "lqr,zero"))
-    assert rows["lqr"].gap_percent < 0 and "violates" in rows["lqr"].notes[-1]
+    noisy = {"settings": {"process_noise": 1e-3}, "episodes": 2}  # so no optimum is known
+    rows = by_label(compare(problem, "lqr,zero", **noisy))
+    assert rows["lqr"].gap_percent < 0 and "in 2 of 2 episodes" in rows["lqr"].notes[-1]
     assert rows["zero"].gap_percent == 0
 
 
