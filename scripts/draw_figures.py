@@ -1,6 +1,10 @@
-"""Draw the manual's animations, its gallery of the environments, and its picture of a tree."""
+"""Draw the manual's animations, its gallery, its tutorial's pictures, and its picture of a tree."""
 
 import argparse
+import contextlib
+import re
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +92,20 @@ def _draw_field(panels: Any, problem: Problem, paths: Array) -> None:
     panels[0].figure.colorbar(shading, ax=panels, label=name, ticks=MaxNLocator(4))
 
 
+def follow_tutorial(folder: Path) -> None:
+    """Run the tutorial's own code, and keep the pictures that it saves."""
+    page = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text("utf-8")
+    folder.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        with contextlib.chdir(scratch):
+            exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.S | re.M)), {})
+        for picture in Path(scratch).glob("*.png"):
+            shutil.copy(picture, folder)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Write the figures into a folder."""
-    names = sorted({"tree", *ANIMATIONS, *GALLERY})
+    names = sorted({"tree", "tutorial", *ANIMATIONS, *GALLERY})
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("docs/images"), metavar="DIR")
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
@@ -101,6 +116,8 @@ def main(arguments: list[str] | None = None) -> None:
             animate(args.out / f"{name}.gif", *ANIMATIONS[name])
         if name in GALLERY:
             portray(args.out / "gallery" / f"{name}.png", GALLERY[name])
+    if "tutorial" in args.only:
+        follow_tutorial(args.out / "tutorial")
     if "tree" in args.only:
         problem = van_der_pol(dt=0.2, horizon=4.0)
         tree = solve(problem, controls=3, tolerance=0.04, share_levels=False)
