@@ -77,7 +77,7 @@ class SimulatorPlanner(Planner):
         self.stats = Stats()
         original = Original(self._env.unwrapped, self._accessed)
         self._pipeline = Pipeline(original, self._space, self._width)
-        self._watch = Watch(self._outer_actions)
+        self._watch = Watch(self._outer_actions, self._space)
         self._plan: Plan | None = None
         self._n, self._acted = 0, False  # at the latest call
 

@@ -1,15 +1,21 @@
 """Compare the real episode with what the copy foretold, and stop if they keep differing."""
 
+import warnings
 from collections import deque
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from planners.adapters.layers import OuterActions
+from planners.core.controls import ControlSpace
+from planners.core.errors import PlanWarning
+from planners.simulator.model import as_actions
 from planners.simulator.plan import Plan
 from planners.simulator.state.anatomy import name_of
 from planners.simulator.state.codec import close, numbers_in
 from planners.simulator.state.rehearsal import kept
+from tsa_gym.arrays import Array
 
 _RECENT, _MOST_MISSES = 10, 5  # steps
 _SAMPLES = 32  # of the noise, to tell whether a step is random
@@ -25,7 +31,8 @@ def departures(plan: Plan, n: int) -> list[str]:
 class Watch:
     """Counts the recent real steps that a copy got wrong, although they were not random."""
 
-    def __init__(self, actions: OuterActions) -> None:
+    def __init__(self, actions: OuterActions, space: ControlSpace) -> None:
+        self._space, self._warned = space, False
         self._actions, self._suspects = actions, list(actions.suspects)
         self._misses: deque[bool] = deque(maxlen=_RECENT)
 
@@ -44,8 +51,19 @@ class Watch:
             return
         self._misses.append(bool(wrong))
         if wrong and sum(self._misses) >= _MOST_MISSES:
-            raise ValueError(self._complaint(plan, wrong))
-        if wrong:
+            if self._suspects or not (in_state and _by_another_action(plan, n, self._space)):
+                raise ValueError(self._complaint(plan, wrong))
+            self._misses.clear()
+            if not self._warned:
+                self._warned = True
+                warnings.warn(
+                    "The environment keeps moving as it would under other actions than the "
+                    "planner's. If you change them on purpose, pass check=False. If not, the "
+                    "planner's copy responds to actions differently, and its plans are wrong.",
+                    PlanWarning,
+                    stacklevel=4,
+                )
+        elif wrong:
             self._actions.doubt("The state is not where the planner's last action should have led")
 
     def _complaint(self, plan: Plan, wrong: list[str]) -> str:
@@ -61,6 +79,34 @@ class Watch:
             f"steps were not random, so {', or '.join(causes)}, or it was not given the planner's "
             "actions. If you disturb it or take other actions on purpose, pass check=False."
         )
+
+
+def _by_another_action(plan: Plan, n: int, space: ControlSpace) -> bool:
+    """Whether some action takes the copy to the real state, and not merely because any would."""
+    model, layout, path = plan.model, plan.model.layout, plan.found.path
+    real = layout.read(model.twin.original.env, n, np.zeros(layout.size))
+    before = path.states[n - 1 - path.start]
+
+    def after(control: Array) -> Array:
+        row, actions = np.zeros(layout.size), model.twin.original.env.action_space
+        model.twin.step_from(layout, before, as_actions(actions, control[None])[0], n - 1, row)
+        return row
+
+    if space.members is not None:
+        return any(not layout.disagreements(after(member), real) for member in space.members)
+    columns = layout.relevant & layout.numeric & (real != before) & (real % 1 != 0)
+    if columns.sum() <= len(space.low):
+        return False
+    sizes, middle = np.maximum(np.abs(real), layout.typical)[columns], np.full(len(space.low), 2.0)
+
+    def misses(shares: Array) -> Array:
+        return (after(space.low + space.half_range * (shares - 1)) - real)[columns] / sizes
+
+    # From 1 to 3, since the increments are relative and must survive float32.
+    fit = optimize.least_squares(
+        misses, middle, bounds=(1, 3), diff_step=1e-3, gtol=None, max_nfev=20
+    )
+    return bool(np.abs(fit.fun).max() < 1e-4 * np.abs((real - before)[columns] / sizes).max())
 
 
 def _alike(obs: Any, foretold: Any) -> bool:

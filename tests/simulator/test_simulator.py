@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
 
-from planners import TSAPlanner, rollout
+from planners import PlanWarning, TSAPlanner, rollout
 
 
 class Corridor(gym.Env):
@@ -233,3 +233,19 @@ def test_a_batch_is_refused():
     env = gym.make("Pendulum-v1")
     with pytest.raises(ValueError, match="no batch"):
         TSAPlanner.for_simulator(env).act([env.reset()[0]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("Pendulum-v1", lambda action: 0.5 * action + 0.3),
+        ("CartPole-v1", lambda action: 1 - action),
+    ],
+)
+def test_a_caller_who_changes_the_actions_is_warned_once_and_not_stopped(name, change):
+    env = gym.make(name)
+    planner, (obs, _) = TSAPlanner.for_simulator(env, lookahead=5, width=4), env.reset(seed=0)
+    with pytest.warns(PlanWarning, match="other actions") as caught:
+        for _ in range(7 if name == "CartPole-v1" else 12):
+            obs = env.step(change(planner.act(obs)))[0]
+    assert len(caught) == 1
