@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from planners.core.blas import one_blas_thread
+from planners.core.kernel_cache import kernels_key, remove_stale
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -19,10 +20,13 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable) -> Any:
     """Compile with Numba, cached beside the source or else in the user's cache folder."""
+    function.__qualname__ += f"_{kernels_key()}"  # Numba names the cache's files after it
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither folder is writable
         return numba.njit(**_OPTIONS)(function)
+    remove_stale(compiled.stats.cache_path)
+    return compiled
 
 
 @contextmanager

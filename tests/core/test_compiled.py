@@ -33,6 +33,34 @@ def test_an_unwritable_install_caches_in_the_users_folder(tmp_path):
     assert hits("planners/tree/__pycache__") == 0  # with nowhere to cache, it still runs
 
 
+def test_a_kernel_never_runs_the_old_code_of_another_file(tmp_path):
+    package = tmp_path / "planners"
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(planners.__file__).parent / "core", package / "core", ignore=skipped)
+    head = "from planners.core.compiled import kernel\n"
+    files = {
+        "__init__": "",
+        "sizes": "SIZE = 1",
+        "inner": f"{head}@kernel\ndef inner(): return 10",
+        "outer": f"{head}from planners.inner import inner\nfrom planners.sizes import SIZE\n"
+        "@kernel\ndef outer(): return inner() + SIZE",
+    }
+    program = "from planners.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+
+    def run(**edited):
+        for name, text in edited.items():
+            (package / f"{name}.py").write_text(text)
+        env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+        command = [sys.executable, "-B", "-c", program]
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True).split()
+
+    assert run(**files) == ["11", "0"]
+    assert run(unrelated="x = 1") == ["11", "1"]
+    assert run(inner=files["inner"].replace("10", "20")) == ["21", "0"]
+    assert run(sizes="SIZE = 2") == ["22", "0"]
+    assert len(list(package.glob("__pycache__/*.nb?"))) == 4  # an index and the code, for each
+
+
 @pytest.mark.parametrize(
     "kinds", [(planning, planning), (planning, isolated), (isolated, planning)]
 )
