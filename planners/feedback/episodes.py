@@ -16,7 +16,6 @@ from tsa_gym.arrays import Array
 Feedback = Callable[[Array, int], Array]  # ((k, d) states, step n) -> (k, m) controls
 
 _LOUDEST = 2.0  # times the true noise: nodes must lie beyond where episodes go
-_LEASH = 2.0  # times the first step's spread; it lengthens slowly
 _RECORDED = 4  # episodes whose states are kept
 
 
@@ -130,7 +129,8 @@ class World:
         of the nodes, or one without noise. Each of the others branches off a twin on the trunk,
         meets the same noise, and for some steps tries any member of a finite set, or changes of up
         to `kick`. A feedback that may not hold the nodes
-        together needs a `leash`: the states of a path, near which they are kept.
+        together needs a `leash`: the states of a path, near which they are kept, at first within
+        twice a step's spread. Without noise it lengthens faster, as the path is there to be moved.
         """
         rng, noise = np.random.default_rng(seed), self.noise
         width = max(width // 2 * 2, 2)
@@ -169,12 +169,8 @@ class World:
             if leash is not None:
                 apart = np.linalg.norm(states - leash[level + 1], axis=1, keepdims=True)
                 stride = stride or float(np.median(apart[-(width + 1) // 2 :]))
-                slack = (
-                    _LEASH
-                    * stride
-                    * (level + 1) ** (0.25 if noise.step else 0.75)
-                    / np.maximum(apart, 1e-300)
-                )
+                growth = 2 * (level + 1) ** (0.25 if noise.step else 0.75)
+                slack = stride * growth / np.maximum(apart, 1e-300)
                 states = leash[level + 1] + np.where(
                     slack < 1, slack * rng.random((trunk, 1))[parents], 1
                 ) * (states - leash[level + 1])

@@ -16,10 +16,12 @@ from tsa_gym.arrays import Array
 
 TRIAL_SEED = 1000  # apart from those that trees are grown with
 WIDTHS = (128, 256, 512, 512, 1024, 1024)
+_EXTRA = 3  # further passes at the last width, for a small state whose policy has not settled
 _KICKS = (0.5, 0.4, 0.3, 0.2)  # of the span, pass by pass; the last is kept
 _CALIBRATIONS = 12  # passes, at most, in which the price of a breach is set
 _SETTLED = 3e-3  # of the cost
 _LENIENT = 0.05  # of the cost
+_MISLED = 0.1  # of the cost
 _LEAST_RISK = 1e-6  # Gaussian noise allows nothing to be certain
 _DEAREST = 1e3  # price of a breach, in costs of an episode
 
@@ -35,6 +37,11 @@ class Candidate(NamedTuple):
         """The mean cost with the price of breaches, which is what the tree's values estimate."""
         return Estimate.of(self.trial.charged(self.tree.price))
 
+    @property
+    def overrun(self) -> float:
+        """By how much `cost` is above what the root's values promised."""
+        return self.cost.mean - float(self.tree.levels[0].values.mean())
+
 
 @dataclass(eq=False)
 class Passes:
@@ -49,6 +56,8 @@ class Passes:
     deadline: Deadline
     nodes: int = 0
     _done: int = 0
+    _runner_up: Feedback | None = None  # the latest policy that is not the best
+    _misled: bool = False  # whether the latest policy was drawn to where its values are too low
 
     def work(self, nodes: float) -> float:
         """Roughly the arithmetic of passes with this many nodes a level in all."""
@@ -60,7 +69,7 @@ class Passes:
     def improving(self, price: float) -> Iterator[tuple[Candidate, bool]]:
         """After each pass, the best so far, and whether the pass found nothing left to gain."""
         best = None
-        for width in self._widths(WIDTHS):
+        for width in self._widths(WIDTHS + WIDTHS[-1:] * _EXTRA * self.world.mixed_units):
             count = 2 * width if self.world.mixed_units else width // 4
             latest = self._run(width, price, max(count // 2 * 2, 64))
             if latest is None:
@@ -69,8 +78,13 @@ class Passes:
             # A later tree is the wider, and was grown in a better place, so it wins a tie.
             # The first was held on a leash, and covers too little to be kept for a small gain.
             lenience = _LENIENT * self.path.cost_scale * (self._done == 2)
-            if best is None or change is None or change.mean <= 2 * change.error + lenience:
-                best, self.feedback = latest, latest.tree.controls
+            if (
+                best is None
+                or change is None
+                or change.mean <= min(2 * change.error, _SETTLED * abs(best.cost.mean)) + lenience
+            ):
+                best = latest
+            self._follow(best, latest)
             scale = max(self.path.cost_scale, abs(best.cost.mean))
             yield (
                 best,
@@ -92,7 +106,8 @@ class Passes:
                 break
             change = None if leader is None else latest.trial.excess(leader.trial, price)
             if change is None or change.mean <= 2 * change.error + _SETTLED * scale:
-                leader, self.feedback = latest, latest.tree.controls
+                leader = latest
+            self._follow(leader or latest, latest)
             if not early:
                 tried.append(latest)
                 found = latest.trial.risk
@@ -105,6 +120,22 @@ class Passes:
                 price = min(price * _price_factor(tried or [latest], risk), _DEAREST * scale)
         return _cheapest_within(tried, risk) if tried else leader
 
+    def _follow(self, best: Candidate, latest: Candidate) -> None:
+        self._runner_up = self.feedback if best is latest else latest.tree.controls
+        self.feedback = best.tree.controls
+
+    def _mixed(self, states: Array, n: int) -> Array:
+        """The best policy, but the runner-up for a quarter of the twins.
+
+        A policy that lost has gone where its values were wrong, so the next tree needs nodes there.
+        A field has too many directions to spare any nodes for that.
+        """
+        controls = self.feedback(states, n)
+        if self._runner_up is not None and self.world.mixed_units:
+            rows = np.arange(len(states)) % (len(states) // 2) % 4 == 0
+            controls[rows] = self._runner_up(states[rows], n)
+        return controls
+
     def _widths(self, widths: tuple[int, ...]) -> list[int]:
         if self.width is None:
             return list(widths)
@@ -114,7 +145,7 @@ class Passes:
     def _run(self, width: int, price: float, episodes: int) -> Candidate | None:
         world, done = self.world, self._done
         kick, leash = _KICKS[min(done, len(_KICKS) - 1)], None if done else self.path.states
-        nodes, centres = world.grow(self.feedback, width, kick * self.span, done, leash)
+        nodes, centres = world.grow(self._mixed, width, kick * self.span, done, leash)
         nodes[0][-1] = self.path.states[0]  # so that it is covered, however starts are spread
         tree = sweep(
             world,
@@ -124,12 +155,18 @@ class Passes:
             price=price,
             interpolation=self.interpolation,
             deadline=self.deadline,
+            # A linear model's values are nearly quadratic, and safe to extrapolate.
+            wary=self._misled or (leash is not None and world.basis is None),
         )
         if tree is None:
             return None
         self._done, self.nodes = done + 1, self.nodes + tree.n_nodes
         widths = [level.widths for level in tree.levels[1:]]
-        return Candidate(tree, world.run(tree.controls, episodes, TRIAL_SEED, widths=widths))
+        found = Candidate(tree, world.run(tree.controls, episodes, TRIAL_SEED, widths=widths))
+        self._misled = (
+            done > 0 and found.overrun > _MISLED * self.path.cost_scale + 2 * found.cost.error
+        )
+        return found
 
 
 def _price_factor(tried: list[Candidate], risk: float) -> float:

@@ -42,10 +42,11 @@ class Fitter:
     """Fits surfaces to values at fixed (w, r) nodes, whose coordinates are of size one.
 
     Node i and node i + w/2 are twins, which met the same noise under different controls. Their sum
-    and their difference are fitted, since it is the difference that decides a control.
+    and their difference are fitted, since it is the difference that decides a control. A
+    `wary` fit has tighter floors, for nodes whose children may well lie beyond the next level's.
     """
 
-    def __init__(self, nodes: Array, metric: Array) -> None:
+    def __init__(self, nodes: Array, metric: Array, wary: bool = False) -> None:
         count = len(nodes)
         placed = np.ascontiguousarray(nodes[:, : len(metric)] * metric)
         rows = _centres(placed, min(max(count // 5, 1), _MOST_CENTRES))
@@ -53,7 +54,7 @@ class Fitter:
         features = _features(nodes, metric, self._centres)
         terms = self._terms = features.shape[1] - len(rows)
         cubes = features[:, terms:]
-        self._find_neighbours(cubes.T)
+        self._find_neighbours(cubes.T, wary)
         self._natural = _natural_combinations(self._centres)
         features[:, terms:] = cubes @ self._natural
         energy = self._natural.T @ features[rows, terms:]
@@ -97,14 +98,14 @@ class Fitter:
         limits = np.array([least, knees[scale], above.max()])
         return Surface(self._metric, self._centres, weights, solved[:terms], limits, floors)
 
-    def _find_neighbours(self, cubes: Array) -> None:
+    def _find_neighbours(self, cubes: Array, wary: bool) -> None:
         """From the (c, w) cubed distances: each centre's closest nodes, and how far its own go."""
-        count = min(_NEIGHBOURS * max(len(self._metric), 2), cubes.shape[1])
+        count = min(_NEIGHBOURS * max(len(self._metric), 2) // (4 if wary else 1), cubes.shape[1])
         self._near = np.argpartition(cubes, count - 1, axis=1)[:, :count]
         self._reach = np.cbrt(cubes[np.arange(len(cubes)), self._near[:, -1]]) + 1e-3
         furthest = np.zeros(len(cubes))
         np.maximum.at(furthest, cubes.argmin(axis=0), cubes.min(axis=0))
-        self._cells = np.cbrt(furthest) + max(_MARGIN, 0.6 * self._reach.mean())
+        self._cells = np.cbrt(furthest) + (0 if wary else max(_MARGIN, 0.6 * self._reach.mean()))
 
 
 def _trust(nodes: Array) -> Array:

@@ -28,8 +28,12 @@ def sweep(
     interpolation: str,
     deadline: Deadline,
     leeway: float = np.inf,
+    wary: bool = False,
 ) -> ValueTree | None:
-    """The tree on each level's (w, d) nodes, or None if time runs out. See `ValueTree`."""
+    """The tree on each level's (w, d) nodes, or None if time runs out.
+
+    `ValueTree` explains `span`, `price` and `leeway`, and `Fitter` explains `wary`.
+    """
     levels: list = [None] * len(nodes)
     tree = ValueTree(
         world.model,
@@ -45,12 +49,12 @@ def sweep(
     for level in reversed(range(len(nodes))):
         if deadline.remaining < 0:
             return None
-        levels[level] = _value_level(world, tree, level, nodes[level], interpolation)
+        levels[level] = _value_level(world, tree, level, nodes[level], interpolation, wary)
     return tree
 
 
 def _value_level(
-    world: World, tree: ValueTree, level: int, states: Array, interpolation: str
+    world: World, tree: ValueTree, level: int, states: Array, interpolation: str, wary: bool
 ) -> Level:
     """Value a level's nodes from the next level.
 
@@ -62,7 +66,7 @@ def _value_level(
     points = chart(states)
     fit: Callable[[Array], Surface | Nearest] = partial(Nearest, points, chart.lengths)
     if interpolation == "rbf":
-        fit = Fitter(points, _metric(chart, world.mixed_units))
+        fit = Fitter(points, _metric(chart, world.mixed_units), wary)
 
     def charge(states: Array) -> Array:
         if last:

@@ -23,7 +23,7 @@ from tsa_gym.arrays import Array
 _STRAIGHT = 0.01  # of the cost: the `bend` below which allowing for the noise would gain nothing
 _CLOSE = 0.01  # of the cost: a tree that comes this near to plans and to its own values is sound
 _TIE, _CLEAR = 0.003, 0.03  # of the cost, between a tree and planning again
-_HOPELESS = 0.4  # of the cost: a tree that still promises this much too little is given up
+_HOPELESS = 0.4  # of the cost: a tree that would still overrun its values so much is given up
 _PAIRS = 3  # of episodes that plan again, at most
 _WORK, _MOST_WORK = 3e8, 3e9  # for a tree that is sound already, and for any tree
 
@@ -122,17 +122,17 @@ class Contest:
 
     def cheapest(self, price: float, proven: bool) -> Candidate | None:
         """A tree that is no worse than planning again. `proven` if an earlier one was shown so."""
-        passes, best, sound = self.passes, None, False
+        passes, best, sound, costs = self.passes, None, False, [np.inf]
         # The nearest node's value is too coarse to beat plans, in more than a few dimensions.
         coarse = self.pipeline.feedback == "nearest" and not self.world.mixed_units
         if coarse or passes.work(sum(WIDTHS[:2])) > _MOST_WORK:
             return None
         for done, (best, settled) in enumerate(passes.improving(price), 1):
             ahead = passes.work(sum(WIDTHS[: done + 1]))
+            costs.append(best.cost.mean)
             if done > 1 and (settled or ahead > _WORK):
-                if best.cost.mean - best.tree.levels[0].values.mean() > _HOPELESS * self._scale(
-                    best
-                ):
+                progress = costs[-2] - costs[-1]
+                if best.overrun - 4 * progress > _HOPELESS * self._scale(best):
                     return None
                 sound = self._is_sound(best)
                 if settled or sound or ahead > _MOST_WORK or (proven and done > 2):
@@ -171,8 +171,8 @@ class Contest:
         (tree, trial), world, cost = candidate, self.world, candidate.cost
         allowed = _CLOSE * (self._scale(candidate) + abs(cost.mean - self._path.cost))
         # If starts are spread, the root's nodes are spread somewhat more, which raises their mean.
-        promised = tree.levels[0].values
-        if not abs(promised.mean() - cost.mean) <= allowed + 3 * cost.error + promised.std() / 2:
+        spread = tree.levels[0].values.std()
+        if not abs(candidate.overrun) <= allowed + 3 * cost.error + spread / 2:
             return False
         later = len(world.steps) // 3
         spots = [(self._path.states[0], 0), (trial.states[later, 0], later)]
