@@ -9,11 +9,15 @@ import pytest
 from planners import SB3Planner, TSAPlanner
 
 FIXTURES = Path(__file__).parent / "fixtures"
+SMALL_ROD = {"grid_points": 3, "dt": 0.05, "horizon": 0.25}
 PLANNERS = {
     "heat-planner-v1": ("Heat", {"process_noise": 0.02}),
     "nonlinear-planner-v1": ("VanDerPol", {"process_noise": 0.01, "horizon": 2.0}),
     "on-off-planner-v1": ("Heat", {"action_levels": 2}),
     "constrained-planner-v1": ("Heat", {"min_temperature": 0.001}),
+    "noisy-planner-v2": ("VanDerPol", {"action_levels": 2, "process_noise": 0.2, "horizon": 0.6}),
+    "risk-planner-v2": ("Heat", {"min_temperature": 0.11, "process_noise": 0.02, **SMALL_ROD}),
+    "tree-only-planner-v2": ("Heat", {"process_noise": 0.001, "control_weight": 0.1, **SMALL_ROD}),
     "reduced-planner-v1": ("AllenCahn", {"process_noise": 0.005, "horizon": 1.0}),
 }
 

@@ -110,7 +110,7 @@ def test_after_a_disturbance_it_warns_and_violates_least():
 
 @pytest.mark.filterwarnings("ignore::planners.ConstraintWarning")
 def test_a_noisy_episode_under_a_constraint_runs_to_its_end():
-    env = gym.make("tsa_gym/Heat-v0", min_temperature=0.001, process_noise=0.02)
+    env = gym.make("tsa_gym/Heat-v0", min_temperature=0.001, process_noise=0.02, grid_points=20)
     assert len(closed_loop(env).costs) == 20
 
 

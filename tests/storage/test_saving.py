@@ -33,6 +33,7 @@ def rewrite(path, change):
         ("Heat", {}, {"feedback": "nearest", "controls": 5, "tolerance": 0.01, "lookahead": 8}),
         ("Heat", {"action_levels": 2}, {"width": np.int64(50)}),
         ("Heat", {"min_temperature": -0.5}, {}),
+        ("Heat", {}, {"polish": False, "risk": 0.2}),
         ("AllenCahn", {"horizon": 1.0}, {}),
         ("AllenCahn", {"horizon": 1.0}, {"reduce": True}),
     ],
@@ -53,6 +54,36 @@ def test_a_loaded_planner_takes_identical_actions(
         np.testing.assert_array_equal(loaded.act(obs), action)
         obs = env.step(action)[0]
     assert loaded.stats.plans == planner.stats.plans
+
+
+def test_trees_are_kept_for_their_own_noise_and_grown_anew_for_another(tmp_path):
+    quiet, loud = (make(action_levels=2, process_noise=size) for size in (0.02, 0.3))
+    planner = TSAPlanner(quiet)
+    cost = rollout(quiet, planner, 0).cost
+    planner.save(tmp_path / "file")
+    same, other = (TSAPlanner.load(tmp_path / "file", env) for env in (quiet, loud))
+    assert rollout(quiet, same, 0).cost == cost
+    assert same.stats == planner.stats
+    assert rollout(loud, other, 0).cost == rollout(loud, TSAPlanner(loud), 0).cost
+    assert other.stats.plans == 1
+
+
+def test_a_plan_of_trees_alone_keeps_its_values(tmp_path):
+    planner = TSAPlanner(make(dt=0.2), "nearest", polish=False)
+    obs = np.append(1.001 * rollout(make(dt=0.2), planner).states[2], 0.4)
+    planner.save(tmp_path / "file")
+    loaded = TSAPlanner.load(tmp_path / "file", make(dt=0.2))
+    assert (loaded.act(obs), loaded.stats.plans) == (planner.act(obs), 1)
+
+
+@pytest.mark.parametrize("name", ["tail", "floors", "axes", "nodes", "widths"])
+def test_a_damaged_tree_is_named(name, tmp_path):
+    env, key = make(action_levels=2, process_noise=0.05, dt=0.25), f"tree0/level2/{name}"
+    rollout(env, planner := TSAPlanner(env), 0)
+    planner.save(tmp_path / "file")
+    rewrite(tmp_path / "file", lambda a: a.update({key: np.append(a[key], [1.0])}))
+    with pytest.raises(ValueError, match="damaged"):
+        TSAPlanner.load(tmp_path / "file", env)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.01, 0.5, 0.999])
