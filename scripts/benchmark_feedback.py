@@ -100,7 +100,7 @@ def noise(size: float) -> None:
     ours, best = run(env, TSAPlanner, count), Run(*run_batch(env, grid, count))
     timed_row("on/off Van der Pol, 0.2", ours, "dense grid", best, "1%")
     for case, env, episodes, target in [
-        ("on/off heat, 0.05", make("Heat", action_levels=2, process_noise=0.05), 80, "0%"),
+        ("on/off heat, 0.05", make("Heat", action_levels=2, process_noise=0.05), 200, "0%"),
         (
             "on/off Allen–Cahn, 0.05",
             make("AllenCahn", action_levels=2, process_noise=0.05),
@@ -150,10 +150,10 @@ def risk(size: float) -> None:
         return make("Heat", min_temperature=floor, process_noise=0.005)
 
     def tightened(margin: float) -> Run:
-        return run(floored(0), lambda _: MPCPlanner(floored(margin)), count)
+        return run(floored(0), lambda _: MPCPlanner(floored(margin)), count // 3)
 
     ours = run(floored(0), TSAPlanner, count)
-    margin, theirs = as_seldom(tightened, ours, 1.0, 8.0, 6)
+    margin, theirs = as_seldom(tightened, ours, 2.0, 5.0, 4)
     risk_row("heat with a floor, 0.005", ours, f"MPC, {margin:.2f} σ tighter", theirs, "0%")
 
 
