@@ -76,7 +76,7 @@ def _carrying_state(predict: Callable[..., Any]) -> Callable[[Any], Any]:
 def rollout(
     env: gym.Env, planner: Any, seed: int | None = None, options: dict[str, Any] | None = None
 ) -> Episode:
-    """One episode from `env.reset(seed=seed, options=options)`. The planner is not reset."""
+    """One episode from `env.reset(seed=seed, options=options)`. The `planner` is not reset."""
     policy = as_policy(planner)
     # Some published environments take neither keyword, or give None for their info.
     given: dict[str, Any] = {"seed": seed, "options": options}

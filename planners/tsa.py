@@ -54,7 +54,7 @@ class TSAPlanner(ModelPlanner):
     | `polish` | False plans with trees alone: no derivative, and no quadratic model |
     | `risk` | under process noise, the share of episodes that may break a constraint |
     | `estimator` | `"kalman"` or `"ensemble"`: a filter; one is chosen if `env` has sensors |
-    | `width` | the most nodes on a level: 48 by default, 64 to 512 for a finite set |
+    | `width` | nodes on a level: more than the default adds wider trees, and fewer is a limit |
     | `time_budget` | seconds for each plan; results then depend on the machine |
     | `lookahead` | plan this many steps ahead, and not to the horizon |
     | `reduce` | plan a nonlinear problem on a POD basis; by default, if large and semilinear |
@@ -185,7 +185,7 @@ class TSAPlanner(ModelPlanner):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any) -> Self:
-        """The saved planner, for an environment with the problem that it was saved for."""
+        """The planner saved at `path`, for an `env` with the problem that it was saved for."""
         saved, base = SavedPlanner(path), unwrap(env)[0]
         saved.require_problem(base.problem, _control_space(base.problem, base.action_map))
         planner = cls(env, **saved.arguments)

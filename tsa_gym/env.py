@@ -27,7 +27,7 @@ class Exchange(NamedTuple):
 
 
 class ControlEnv(gym.Env[Array, Any]):
-    """A finite-horizon control problem as an environment.
+    """A finite-horizon control `problem` as an environment.
 
     | | |
     |---|---|

@@ -23,7 +23,8 @@ class ControlVectorEnv(VectorEnv):
     """What `SyncVectorEnv` gives for `num_envs` copies of `ControlEnv(problem, **keywords)`.
 
     On the same seeds the results and infos are the same, up to rounding. Copies that are at the
-    same step share one call of the problem's functions.
+    same step share one call of the problem's functions. `autoreset_mode` is Gymnasium's, and
+    `max_episode_steps` truncates episodes as `TimeLimit` would.
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from tsa_gym.problem import Problem
 
 _GREATLY = 0.25  # of the cost
 _GROSS = 0.1  # in the frame, for the integration error of one step
-_NEGLIGIBLE = 1e-3  # in the frame: integration errors that add up to less need no trial run
+_NEGLIGIBLE = 1e-3  # in the frame
 
 
 class Report(NamedTuple):
@@ -54,9 +54,7 @@ def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
     finer = problem.refined()
     if finer is None or (plan.basis is not None and plan.terms is None):
         return None
-    errors = _integration_errors(finer, plan, true)
-    # With no gains to hold it, an unstable model would magnify any error. Only gross ones count.
-    if errors.max() < _GROSS if plan.terms is None else errors.sum() < _NEGLIGIBLE:
+    if not _suspicious(finer, plan, true):
         return None
     refined = plan.carry_out(finer, state, steps)
     if abs(refined.cost - true.cost) <= _allowance(plan):
@@ -74,8 +72,18 @@ def _allowance(plan: Plan) -> float:
     return _GREATLY * plan.path.cost_scale + _NEGLIGIBLE**2 * curvature
 
 
-def _integration_errors(finer: Problem, plan: Plan, true: Path) -> Array:
-    """At each step, how far the finer one lands from the coarser one, in the frame."""
+def _suspicious(finer: Problem, plan: Plan, true: Path) -> bool:
+    """Whether a step's integration error is gross, or all of them are dear by the plan's value.
+
+    Only then does a trial run mean anything: an unstable model magnifies any error, in a way that
+    planning again would stop.
+    """
     at = true.states[:-1, None], true.controls[:, None]
     after = across(finer.next_states, finer.autonomous, true.start, *at)[:, 0]
-    return np.linalg.norm(plan.reduced(after - true.states[1:]) @ plan.frame.coordinates, axis=1)
+    errors = plan.reduced(after - true.states[1:]) @ plan.frame.coordinates
+    if not np.linalg.norm(errors, axis=1).max() < _GROSS:
+        return True
+    if plan.terms is None:
+        return False
+    slopes = plan.terms.gradient[1:] + (plan.terms.hessian[1:] @ errors[..., None])[..., 0] / 2
+    return bool(abs(true.discounts[1:] @ (slopes * errors).sum(axis=1)) > _allowance(plan) / 2)

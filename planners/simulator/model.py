@@ -84,3 +84,23 @@ class SimulatorModel(Constraints):
 
     def final_gradient(self, states: Array) -> Array:
         return np.zeros_like(states)
+
+
+class UntilRest:
+    """A simulator's model in which a step that costs less than `resting` ends the episode.
+
+    Costs are counted from `least`, so that an ending is worth as much as resting on.
+    """
+
+    def __init__(self, model: SimulatorModel, least: float, resting: float) -> None:
+        self._model, self._least, self._resting = model, least, resting
+        self.least_costs = np.zeros(2)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
+        after, costs = self._model.advance(states, controls, n)
+        running = states[:, -1] == 0
+        after[running & (costs < self._resting)] = np.append(np.zeros(after.shape[1] - 1), 1.0)
+        return after, costs - self._least * running

@@ -1,6 +1,7 @@
 """Find a good path on a simulator, where every step of every node has to be paid for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -11,7 +12,7 @@ from planners.core.frame import ScaledModel
 from planners.core.path import Path, follow, replay
 from planners.search.beam import grow_beam
 from planners.simulator.hull import HullSelector, Spread
-from planners.simulator.model import SimulatorModel
+from planners.simulator.model import SimulatorModel, UntilRest
 from planners.simulator.refine import Refined, refine
 from tsa_gym.arrays import Array
 
@@ -19,6 +20,8 @@ _FINITE_WIDTH, _BOX_WIDTH = 128, 32
 _OPENING = 80  # steps of a long plan that are planned first
 _OTHER_BASINS = 2
 _AT_REST = 0.03  # of the opening's mean cost a step, both counted from the least seen
+_NEARLY = 4  # times that cost: near enough to rest for a refinement to get there
+_EXTENSIONS = (5, 12)  # steps past an arrival that are refined, one after the other
 _REACHES = (1 / 4, 1 / 16, 1 / 64)  # of the bounds, for trees of finer controls
 
 
@@ -96,27 +99,46 @@ class Search:
     def _settle(self, width: int) -> Found | None:
         """Plan the first steps and hold the state that they reach, if that costs next to nothing.
 
-        Many tasks are a manoeuvre and then a long rest, on which a tree would be wasted. A long
-        manoeuvre has more ways to go wrong, so it gets a second tree, of shorter edges.
+        Many tasks are a manoeuvre and then a long rest, on which a tree would be wasted. A first
+        tree shows what rest costs. Its coarse controls cannot hold a balance, which blurs its
+        ranking, so a second follows in which a branch ends on coming to rest.
         """
-        paths, opening = [], self.steps[:_OPENING]
-        for share in (1.0, 0.75):
-            trees = self._grow(self._branch(1.0), width, opening, _hold(opening, share))
-            if not trees or trees[0].path.states[-1, -1]:
-                break
-            path, least = trees[0].path, self.model.least_costs[0]
-            resting = least + _AT_REST * (path.costs[:-1].mean() - least)
-            arrival = np.append(path.costs[:-1] < resting, True).argmax()
-            if arrival == _OPENING:
-                break
-            # A tree's coarse controls cannot hold a balance, so its path is cut soon afterwards.
-            cut = self._replay(path.controls[None, : 5 * arrival // 4 + _OPENING // 8])[0]
-            path = self._carry_on(self._refine(Found(Refined(cut), "tree"), 1e-3).refined)
-            if path.costs[_OPENING:-1].mean() < resting:
-                paths.append(Found(Refined(path), "refinement"))
-                if arrival < _OPENING // 2:
-                    break
-        return self._refine(self._best(*paths)) if paths else None
+        opening, branch = self.steps[:_OPENING], self._branch(1.0)
+        trees = self._grow(branch, width, opening, _hold(opening))
+        if not trees or trees[0].path.states[-1, -1]:
+            return None
+        scout, least = trees[0].path, self.model.least_costs[0]
+        resting = least + _AT_REST * (scout.costs[:-1].mean() - least)
+        if not (scout.costs[:-1] < resting).any():
+            return None
+        arrival = int((scout.costs[:-1] < resting).argmax())
+        cuts = [scout.controls[: 5 * arrival // 4 + _OPENING // 8]]
+        until_rest: Any = UntilRest(self.model, least, least + _NEARLY * (resting - least))
+        wider = replace(self, model=until_rest)
+        for found in wider._grow(branch, 5 * width // 4, opening, _hold(opening, 0.75)):
+            if (ended := found.path.states[:, -1]).any():
+                cuts.append(found.path.controls[: ended.argmax()])
+        self.nodes += wider.nodes
+        held = (self._held(controls) for controls in cuts)
+        paths = [path for path in held if path.costs[_OPENING:-1].mean() < resting]
+        return (
+            self._refine(self._best(*(Found(Refined(p), "refinement") for p in paths)))
+            if paths
+            else None
+        )
+
+    def _held(self, controls: Array) -> Path:
+        """The controls, refined over a horizon that grows by degrees, and then their feedback."""
+        refined = Refined(self._replay(controls[None])[0])
+        for extra in _EXTENSIONS:
+            longer = replace(self, steps=self.steps[: len(controls) + extra])
+            if refined.quadratic is None:
+                padded = np.vstack([refined.path.controls, np.tile(self.space.rest, (extra, 1))])
+                path = self._replay(padded[None])[0]
+            else:
+                path = longer._carry_on(refined)
+            refined = self._refine(Found(Refined(path), "tree"), 1e-3).refined
+        return self._carry_on(refined)
 
     def _branch(self, reach: float) -> Branching:
         """Controls up to this share of the way from rest to the bounds."""

@@ -14,7 +14,7 @@ _DRAWN = 20_000  # nodes; a larger tree is sampled
 
 
 def plot_tree(tree: Tree) -> "Figure":
-    """Nodes per level; the nodes coloured by value, with the optimal path; the optimal controls.
+    """Draw a `tree`: its nodes per level, their values with the optimal path, and its controls.
 
     A state of one or two entries is drawn as it is, a larger one in its two leading directions.
     The figure is not pyplot's, so it needs no display: save it with `savefig`.

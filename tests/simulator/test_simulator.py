@@ -249,3 +249,10 @@ def test_a_caller_who_changes_the_actions_is_warned_once_and_not_stopped(name, c
         for _ in range(7 if name == "CartPole-v1" else 12):
             obs = env.step(change(planner.act(obs)))[0]
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("seed", "cost"), [(1001, 126.2), (1034, 257.1)])
+def test_a_pendulum_gets_up_without_a_needless_swing(seed, cost):
+    # Each cost is that of a search twice as dear over the whole episode; a swing more adds 100.
+    env = gym.make("Pendulum-v1")
+    assert rollout(env, TSAPlanner.for_simulator(env), seed=seed).cost < cost + 4
