@@ -125,7 +125,9 @@ class Contest:
         passes, best, sound, costs = self.passes, None, False, [np.inf]
         # The nearest node's value is too coarse to beat plans, in more than a few dimensions.
         coarse = self.pipeline.feedback == "nearest" and not self.world.mixed_units
-        if coarse or passes.work(sum(WIDTHS[:2])) > _MOST_WORK:
+        # A plan with smooth feedback of its own is too good a fallback to wait minutes for a tree.
+        affordable = _MOST_WORK if self.plan.tree is None else _WORK
+        if coarse or passes.work(sum(WIDTHS[:2])) > affordable:
             return None
         for done, (best, settled) in enumerate(passes.improving(price), 1):
             ahead = passes.work(sum(WIDTHS[: done + 1]))

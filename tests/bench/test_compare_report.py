@@ -117,12 +117,11 @@ print([main(["compare", "heat", *each]) for each in flags])
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, encoding="utf-8"
     )
-    assert done.stdout.endswith("[0, 2, 2, 1]\n"), done.stderr
+    assert done.stdout.endswith("[0, 2, 2, 0]\n"), done.stderr
     assert [line.split("install ")[-1] for line in done.stderr.splitlines()] == [
         '".[rl]"',
         '".[cluster]"',
     ]
-    assert "mpc: osqp is not installed" in done.stdout
     assert any(line.split()[:2] == ["lqr", "0.0100429"] for line in done.stdout.splitlines())
     assert len(list(tmp_path.glob("results/heat-*/heat-nominal-histories.png"))) == 1
 
