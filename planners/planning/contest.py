@@ -15,6 +15,7 @@ from planners.feedback.episodes import Feedback, World
 from planners.feedback.noise import Noise
 from planners.feedback.passes import TRIAL_SEED, WIDTHS, Candidate, Passes
 from planners.feedback.refine import replayed
+from planners.planning.ablations import TreeOnly
 from planners.planning.cache import PlanCache
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
@@ -141,7 +142,9 @@ class Contest:
                     break
         if best is None or not self._beats_gains(best):
             return None
-        return best if proven or sound or self._beats_replanning(best) else None
+        # Without the polish a plan takes seconds, so episodes that plan again take minutes.
+        trusted = isinstance(self.pipeline, TreeOnly) and self._costs_as_expected(best)
+        return best if proven or sound or trusted or self._beats_replanning(best) else None
 
     @cached_property
     def _path(self) -> Path:
@@ -165,16 +168,21 @@ class Contest:
         excess = candidate.trial.excess(theirs, candidate.tree.price)
         return excess.mean <= excess.error + _TIE * self._scale(candidate)
 
+    def _allowed(self, candidate: Candidate) -> float:
+        return _CLOSE * (self._scale(candidate) + abs(candidate.cost.mean - self._path.cost))
+
+    def _costs_as_expected(self, candidate: Candidate) -> bool:
+        # If starts are spread, the root's nodes are spread somewhat more, which raises their mean.
+        chance = 3 * candidate.cost.error + candidate.tree.levels[0].values.std() / 2
+        return bool(abs(candidate.overrun) <= self._allowed(candidate) + chance)
+
     def _is_sound(self, candidate: Candidate) -> bool:
         """Whether the tree costs what it expects to, and with no noise what plans cost.
 
         Plans are made from the root, from other starts, and from a state that noise has led to.
         """
-        (tree, trial), world, cost = candidate, self.world, candidate.cost
-        allowed = _CLOSE * (self._scale(candidate) + abs(cost.mean - self._path.cost))
-        # If starts are spread, the root's nodes are spread somewhat more, which raises their mean.
-        spread = tree.levels[0].values.std()
-        if not abs(candidate.overrun) <= allowed + 3 * cost.error + spread / 2:
+        (tree, trial), world, allowed = candidate, self.world, self._allowed(candidate)
+        if not self._costs_as_expected(candidate):
             return False
         later = len(world.steps) // 3
         spots = [(self._path.states[0], 0), (trial.states[later, 0], later)]

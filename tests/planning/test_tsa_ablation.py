@@ -7,7 +7,7 @@ from tree_problems import closed_loop, integrator
 
 from planners import MPCPlanner, TSAPlanner, rollout
 from planners.feedback.surface import Surface
-from planners.planning import ablations, pipeline
+from planners.planning import ablations, contest, pipeline
 from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv
 
@@ -47,6 +47,17 @@ def test_trees_alone_are_close_to_exact_mpc_under_noise(feedback, excess, count,
     planners = TSAPlanner(env, feedback, polish=False), MPCPlanner(env)
     ours, exact = (sum(rollout(env, each, i).cost for i in range(count)) for each in planners)
     assert ours < (1 + excess) * exact
+
+
+def test_trees_alone_keep_a_cautious_tree_without_racing_it_against_slow_plans(monkeypatch):
+    monkeypatch.setattr(contest.judge, "excess_over", None)
+    problem = integrator(
+        running_cost=lambda y, u, t: y[:, 0] ** 2 + 0.1 * u[:, 0] ** 2 + 50 * (y[:, 0] < 0.45)
+    )
+    env = ControlEnv(problem, process_noise=0.1)
+    planner = TSAPlanner(env, polish=False)
+    planner.act(env.reset()[0])
+    assert planner.stats.stage == "expected values"
 
 
 def test_trees_alone_solve_advection(no_polish):
