@@ -9,13 +9,14 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from scipy.interpolate import RBFInterpolator
+from scipy.optimize import newton
 from threadpoolctl import threadpool_limits
 
 from planners import MPCPlanner, TSAPlanner, rollout
@@ -26,7 +27,8 @@ from tsa_gym.arrays import Array
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 from dense_grid import DenseGrid, cliff
-from paired import blind, run_batch
+from floored_heat import costs_and_chances, floored, tightened_mpc
+from paired import acting, blind, run_batch
 
 OBSTACLE = (1.0, -0.6, 0.2)
 
@@ -94,7 +96,7 @@ def noise(size: float) -> None:
     )
     ours = run(env, TSAPlanner, count)
     timed_row("cliff, 0.12", ours, "dense grid", Run(*run_batch(env, grid, count)), "3%")
-    timed_row("", ours, "planning again", run(env, blind, count // 5), "")
+    timed_row("", ours, "planning again", run(env, blind, count_of(40, size)), "")
     env = make("VanDerPol", action_levels=2, process_noise=0.2)
     grid = DenseGrid(env.unwrapped.problem, 0.2, [-3, -3.5], [3, 3.5], (301, 351), [-1, 1])
     ours, best = run(env, TSAPlanner, count), Run(*run_batch(env, grid, count))
@@ -142,19 +144,31 @@ def risk(size: float) -> None:
     price, theirs = as_seldom(gridded, ours, 0.5, 8.0, 3)
     risk_row("Van der Pol, obstacle, 0.1", ours, f"dense grid, {price:.2g} a hit", theirs, "3%")
 
-    def floored(margin: float) -> Any:
-        """The floor, raised by this many standard deviations of a step's noise at each point."""
-        plain = make("Heat").unwrapped.problem
-        spread = 0.005 * np.sqrt(plain.dt) * np.linalg.norm(plain.grid.modes, axis=0)
-        floor = 0.04 * np.sin(np.pi * plain.grid.x) + margin * spread
-        return make("Heat", min_temperature=floor, process_noise=0.005)
 
+def floor(size: float) -> None:
+    """MPC is tightened until its chance of a break is ours. ± allows for errors in that match."""
+    columns = "Paired episodes | Chance of a break | Mean cost | Against | Its chance | Excess"
+    table("Heat with a floor, under noise 0.005 at risk=0.05", f"{columns} | Target | First plan")
+    env, count, started = floored(), count_of(500, size), time.perf_counter()
+    planner = TSAPlanner(env)
+    planner.act(env.reset(seed=0)[0])
+    first = time.perf_counter() - started
+    ours = Run(*costs_and_chances(env, acting(planner), count))
+
+    @cache
     def tightened(margin: float) -> Run:
-        return run(floored(0), lambda _: MPCPlanner(floored(margin)), count // 3)
+        return Run(*costs_and_chances(env, tightened_mpc(margin), count))
 
-    ours = run(floored(0), TSAPlanner, count)
-    margin, theirs = as_seldom(tightened, ours, 2.0, 5.0, 4)
-    risk_row("heat with a floor, 0.005", ours, f"MPC, {margin:.2f} σ tighter", theirs, "0%")
+    def surplus(margin: float) -> float:
+        return float(np.log((tightened(margin).broke.mean() + 1e-9) / (ours.broke.mean() + 1e-9)))
+
+    margin = newton(surplus, 3.3, x1=3.8, tol=0.02, maxiter=4, disp=False)
+    theirs, loose, tight = map(tightened, (margin, 3.3, 3.8))
+    price = (tight.costs - loose.costs).mean() / (loose.broke - tight.broke).mean()
+    charged = ours._replace(costs=ours.costs + price * (ours.broke - theirs.broke))
+    chances = [f"{each.broke.mean():.2%}" for each in (ours, theirs)]
+    cost, rival = f"{ours.costs.mean():.5g}", f"MPC, {margin:.2f} σ tighter"
+    row(count, chances[0], cost, rival, chances[1], excess(charged, theirs), "0%", f"{first:.2f} s")
 
 
 def as_seldom(
@@ -225,7 +239,7 @@ def count_of(episodes: int, size: float) -> int:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (noise, risk, trees_alone, ablation, kernels)}
+    parts = {part.__name__: part for part in (noise, risk, floor, trees_alone, ablation, kernels)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
     parser.add_argument("--size", type=float, default=1.0, help="scales the numbers of episodes")

@@ -7,10 +7,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from dense_grid import DenseGrid, cliff
+from floored_heat import costs_and_chances, floored, tightened_mpc
 from paired import acting, blind, run_batch
 from tree_problems import integrator
 
-from planners import ConstraintWarning, TSAPlanner, rollout
+from planners import ConstraintWarning, MPCPlanner, TSAPlanner, rollout
 from planners.feedback import judge
 from planners.feedback.surface import Surface
 from planners.planning import contest
@@ -144,14 +145,30 @@ def test_a_terminal_constraint_is_broken_nearly_as_often_as_allowed(risk):
     assert risk / 5 < broke < risk + 2 * np.sqrt(risk / 3000)
 
 
-def test_a_floor_on_heat_is_broken_as_seldom_as_asked():
-    env = make(
-        "Heat", min_temperature=lambda x: 0.04 * np.sin(np.pi * x), process_noise=0.005,
-        grid_points=20,
-    )  # fmt: skip
+def test_a_floor_on_heat_is_broken_as_seldom_as_asked_and_no_dearer_than_by_tightened_mpc():
+    env = floored(grid_points=20)
     planner = TSAPlanner(env)
     planner.act(env.reset()[0])
-    assert 0.01 < run_batch(env, planner._policies.trees[0].controls, 400)[1].mean() < 0.075
+    policy = planner._policies.trees[0].controls
+    assert 0.01 < run_batch(env, policy, 400)[1].mean() < 0.075
+    policies = policy, tightened_mpc(3.8, grid_points=20), tightened_mpc(3.0, grid_points=20)
+    costs, chances = np.mean([costs_and_chances(env, each, 150) for each in policies], axis=2).T
+    assert chances[1] < chances[0] < chances[2]
+    assert costs[0] < np.interp(np.log(chances[0]), np.log(chances[1:]), costs[1:])
+
+
+def test_the_quick_tightened_mpc_is_mpc_and_the_chances_of_a_break_match_a_count():
+    env, mpc = floored(grid_points=20), MPCPlanner(floored(3.2, grid_points=20))
+    with pytest.warns(RuntimeWarning, match="violates them least"):
+        true = [rollout(env, mpc, seed).cost for seed in range(3)]
+    assert run_batch(env, tightened_mpc(3.2, grid_points=20), 3)[0] == pytest.approx(true, rel=1e-5)
+
+    def reckless(states, n):
+        return np.full((len(states), 1), -0.16)
+
+    counted = run_batch(env, reckless, 1000)[1].mean()
+    assert 0.1 < counted < 0.9
+    assert costs_and_chances(env, reckless, 1000)[1].mean() == pytest.approx(counted, abs=0.04)
 
 
 def test_a_risk_that_cannot_be_met_warns_and_comes_close():
