@@ -18,7 +18,7 @@ from tsa_gym.arrays import Array
 
 _FINITE_WIDTH, _BOX_WIDTH = 128, 32
 _OPENING = 80  # steps of a long plan that are planned first
-_OTHER_BASINS = 2
+_OTHER_BASINS = 4
 _AT_REST = 0.03  # of the opening's mean cost a step, both counted from the least seen
 _NEARLY = 4  # times that cost: near enough to rest for a refinement to get there
 _EXTENSIONS = (5, 12)  # steps past an arrival that are refined, one after the other
@@ -79,12 +79,14 @@ class Search:
         first = self._best(*trees[:1], start)
         found = self._refine(first)
         rest = [other for other in (start, *trees) if other is not first]
-        if found.refined.converged and found.stage == "refinement":
+        if found.stage == "refinement" and not found.path.states[-1, -1]:
             # A coarse tree ranks basins poorly, so a few others are descended roughly.
             best = self._best(found, *(self._refine(other, 3e-3) for other in rest))
-            return best if best is found else self._refine(best)
-        if first is start and trees:
+            found = best if best is found else self._refine(best)
+        elif first is start and trees:
             found = self._best(found, self._refine(trees[0]))
+        if found.refined.converged and found.stage == "refinement":
+            return found
         # Where rewards jump, slopes do little, and trees of finer controls have to do the rest.
         best = found
         for reach in _REACHES:
