@@ -104,3 +104,17 @@ class UntilRest:
         running = states[:, -1] == 0
         after[running & (costs < self._resting)] = np.append(np.zeros(after.shape[1] - 1), 1.0)
         return after, costs - self._least * running
+
+
+class DearEnding:
+    """A simulator's model in which step `last` costs as much as `weight` steps."""
+
+    def __init__(self, model: SimulatorModel, last: int, weight: float) -> None:
+        self._model, self._last, self._weight = model, last, weight
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
+        after, costs = self._model.advance(states, controls, n)
+        return after, costs * (self._weight if n == self._last else 1.0)

@@ -12,7 +12,7 @@ from planners.core.frame import ScaledModel
 from planners.core.path import Path, follow, replay
 from planners.search.beam import grow_beam
 from planners.simulator.hull import HullSelector, Spread
-from planners.simulator.model import SimulatorModel, UntilRest
+from planners.simulator.model import DearEnding, SimulatorModel, UntilRest
 from planners.simulator.refine import Refined, refine
 from tsa_gym.arrays import Array
 
@@ -21,7 +21,8 @@ _OPENING = 80  # steps of a long plan that are planned first
 _OTHER_BASINS = 4
 _AT_REST = 0.03  # of the opening's mean cost a step, both counted from the least seen
 _NEARLY = 4  # times that cost: near enough to rest for a refinement to get there
-_EXTENSIONS = (5, 12)  # steps past an arrival that are refined, one after the other
+_ENDINGS = (10, 100.0), (12, 1.0)  # steps added past an arrival, and the weight of the last
+_LONG = 36  # steps of a manoeuvre
 _REACHES = (1 / 4, 1 / 16, 1 / 64)  # of the bounds, for trees of finer controls
 
 
@@ -103,52 +104,66 @@ class Search:
 
         Many tasks are a manoeuvre and then a long rest, on which a tree would be wasted. A first
         tree shows what rest costs. Its coarse controls cannot hold a balance, which blurs its
-        ranking, so a second follows in which a branch ends on coming to rest.
+        ranking, so a second follows in which a branch ends on coming near rest. A long manoeuvre
+        has more ways to go wrong, and gets a wide third tree of extreme controls.
         """
-        opening, branch = self.steps[:_OPENING], self._branch(1.0)
-        trees = self._grow(branch, width, opening, _hold(opening))
+        opening, branch, stay = self.steps[:_OPENING], self._branch(1.0), _OPENING // 8
+        trees = self._grow(branch, 3 * width // 4 or 1, opening, _hold(opening))
         if not trees or trees[0].path.states[-1, -1]:
             return None
         scout, least = trees[0].path, self.model.least_costs[0]
         resting = least + _AT_REST * (scout.costs[:-1].mean() - least)
-        if not (scout.costs[:-1] < resting).any():
+        low, hold = least + _NEARLY * (resting - least), _hold(opening, 0.75)
+        if not (scout.costs[:-1] < low).any():
             return None
-        arrival = int((scout.costs[:-1] < resting).argmax())
-        cuts = [scout.controls[: 5 * arrival // 4 + _OPENING // 8]]
-        until_rest: Any = UntilRest(self.model, least, least + _NEARLY * (resting - least))
-        wider = replace(self, model=until_rest)
-        for found in wider._grow(branch, 5 * width // 4, opening, _hold(opening, 0.75)):
-            if (ended := found.path.states[:, -1]).any():
-                cuts.append(found.path.controls[: ended.argmax()])
-        self.nodes += wider.nodes
-        held = (self._held(controls) for controls in cuts)
-        paths = [path for path in held if path.costs[_OPENING:-1].mean() < resting]
-        return (
-            self._refine(self._best(*(Found(Refined(p), "refinement") for p in paths)))
-            if paths
-            else None
+
+        def arrival(path: Path) -> int:
+            """Where the path's longest stay near rest begins; its end if there is none."""
+            near = path.costs[:-1][:_OPENING] < low
+            return int(
+                np.convolve(near, np.ones(stay), "valid").argmax() if near.any() else len(near)
+            )
+
+        def held(path: Path) -> Path:
+            return self._held(path.controls[: arrival(path) + stay])
+
+        def rests(path: Path) -> bool:
+            return bool(path.costs[_OPENING:-1].mean() < resting)
+
+        until_rest: Any = UntilRest(self.model, least, low)
+        second = replace(self, model=until_rest)
+        ended = [found.path for found in second._grow(branch, width, opening, hold)]
+        self.nodes += second.nodes
+        path = _cheapest(
+            held(scout), *(self._held(p.controls[p.states[:-1, -1] == 0]) for p in ended)
         )
+        if not rests(path) or arrival(path) > _LONG:
+            extremes, steps = self._branch(1.0, gentle=False), opening[: 4 * _OPENING // 5]
+            third = self._grow(extremes, 4 * width, steps, hold, others=1)
+            path = _cheapest(path, *(held(found.path) for found in third))
+        return self._refine(Found(Refined(path), "refinement")) if rests(path) else None
 
     def _held(self, controls: Array) -> Path:
-        """The controls, refined over a horizon that grows by degrees, and then their feedback."""
-        refined = Refined(self._replay(controls[None])[0])
-        for extra in _EXTENSIONS:
-            longer = replace(self, steps=self.steps[: len(controls) + extra])
-            if refined.quadratic is None:
-                padded = np.vstack([refined.path.controls, np.tile(self.space.rest, (extra, 1))])
-                path = self._replay(padded[None])[0]
-            else:
-                path = longer._carry_on(refined)
-            refined = self._refine(Found(Refined(path), "tree"), 1e-3).refined
+        """The controls, refined to end at rest and then to stay there, and then their feedback."""
+        for extra, weight in _ENDINGS:
+            controls = np.vstack([controls, np.tile(self.space.rest, (extra, 1))])
+            ending: Any = DearEnding(self.model, self.steps.start + len(controls) - 1, weight)
+            path = replay(ending, self.visited[-1], self.steps.start, controls[None])[0]
+            refined = (
+                replace(self, model=ending)._refine(Found(Refined(path), "tree"), 1e-3).refined
+            )
+            controls = refined.path.controls
         return self._carry_on(refined)
 
-    def _branch(self, reach: float) -> Branching:
-        """Controls up to this share of the way from rest to the bounds."""
+    def _branch(self, reach: float, gentle: bool = True) -> Branching:
+        """Controls up to this share of the way from rest to the bounds; `gentle` adds thirds."""
         space = self.space
         if len(space.low) > 1:
             return space.everywhere(reach * (space.high - space.low))
         sides = reach * (np.array([space.low, space.high]) - space.rest)
-        return fixed(np.unique(space.rest + np.vstack([0 * sides, sides, sides / 3]), axis=0))
+        return fixed(
+            np.unique(space.rest + np.vstack([0 * sides, sides, gentle * sides / 3]), axis=0)
+        )
 
     def _grow(
         self, branch: Branching, width: int, steps: range, hold: int = 1, others: int = 0
@@ -220,6 +235,10 @@ class Search:
 
     def _replay(self, sequences: Array) -> list[Path]:
         return replay(self.model, self.visited[-1], self.steps.start, sequences)
+
+
+def _cheapest(*paths: Path) -> Path:
+    return min(paths, key=lambda path: path.cost)
 
 
 def _hold(steps: range, share: float = 1.0) -> int:
