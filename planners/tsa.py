@@ -147,6 +147,7 @@ class TSAPlanner(ModelPlanner):
             "memory_limit": memory_limit,
         }
         self._noise = Noise.of(unwrap(env)[0].plant, filtered=self.estimator is not None)
+        self._pipeline.calm = not (self._noise.step or self._noise.sensor or self.estimator)
         self.reset()
 
     @classmethod
@@ -181,6 +182,8 @@ class TSAPlanner(ModelPlanner):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the planner, with its plans, to `path`. The problem itself is not stored."""
+        for plan in [plan for plan in self._cache.plans if plan.deferred]:
+            self._complete(plan)
         save_planner(path, self._arguments, self.stats, self._cache, self._policies)
 
     @classmethod
@@ -304,6 +307,10 @@ class TSAPlanner(ModelPlanner):
     def _plan_for(self, state: Array, n: int, row: int) -> Plan:
         """A plan that covers the state. Nothing is kept of one that Ctrl-C interrupts."""
         plan = self._cache.covering(state, n, row)
+        near = self._cache.warm_start(n, row) if plan is None else None
+        if near is not None and near.deferred and 0 < n < near.expires:
+            self._complete(near)
+            plan = self._cache.covering(state, n, row)
         if plan is None:
             with self._spending():
                 plan = self._pipeline.make(state, n, self._cache.warm_start(n, row))
@@ -315,6 +322,11 @@ class TSAPlanner(ModelPlanner):
             if report.warning:
                 warnings.warn(report.warning, PlanWarning, stacklevel=6)
         return plan
+
+    def _complete(self, plan: Plan) -> None:
+        """Give a deferred plan its narrow tree."""
+        with self._spending():
+            self._cache.swap(plan, self._pipeline.completed(plan))
 
     def _compile_tree(self) -> FastTreeAct | None:
         tree = self._policies.trees[0]

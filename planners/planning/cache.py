@@ -40,6 +40,11 @@ class PlanCache:
             None,
         )
 
+    def swap(self, old: Plan, new: Plan) -> None:
+        """Put `new` wherever `old` is."""
+        self.plans = [new if plan is old else plan for plan in self.plans]
+        self.by_row = {row: new if plan is old else plan for row, plan in self.by_row.items()}
+
     def use(self, plan: Plan, row: int) -> None:
         """Make `plan` the row's, and drop the oldest of those that no row uses."""
         by_row = self.by_row | {row: plan}

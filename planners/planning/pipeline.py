@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from planners.core.budget import Deadline
+from planners.core.budget import NEVER, Deadline
 from planners.core.controls import ControlSpace
 from planners.core.errors import InfeasibleError
 from planners.core.frame import MIXED_STATE, SMALL_STATE, ScaledModel
@@ -48,6 +48,7 @@ class Pipeline:
     memory_limit: float
     disturbances: Array = field(init=False)
     nodes: int = field(init=False)
+    calm: bool = field(init=False, default=False)  # whether no noise is expected
     report: Report = field(init=False, default=Report())  # on the latest plan
     _first_infeasible: int | None = field(init=False, default=None)  # in the latest search
 
@@ -122,6 +123,14 @@ class Pipeline:
             starts, explore = [true], False
         return plan
 
+    def completed(self, plan: Plan) -> Plan:
+        """A deferred plan with its narrow tree."""
+        problem, found = self.problem, Polished(plan.path, plan.quadratic, smooth=True)
+        scaled = ScaledModel(problem, self.space, problem.initial_state)
+        plan = assemble(scaled, None, found, problem.n_steps, self.width, NEVER, self.feedback)
+        self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
+        return plan
+
     def model_for(self, basis: Array | None) -> Model:
         """The model that a plan with this basis was made in."""
         if basis is None:
@@ -177,6 +186,9 @@ class Pipeline:
         # The least violation has a warning of its own.
         self.report = Report(found.stage, "" if found.path.violations.any() else found.trouble)
         last, width = self.problem.n_steps, self.width
+        if self.calm and basis is None and found.smooth and not self.problem.is_constrained:
+            plan = assemble(trees.scaled, basis, found, last, width, trees.deadline, None)
+            return replace(plan, deferred=True)
         plan = assemble(trees.scaled, basis, found, last, width, trees.deadline, self.feedback)
         trees.nodes += 0 if plan.tree is None else plan.tree.n_nodes
         return plan

@@ -1,6 +1,6 @@
 """A plan: a path, the region around it that it answers for, and the feedback there."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,8 @@ class Plan:
     radius: float
     slack: float
     expires: int  # the first step that it no longer answers for
+    # Whether its narrow tree is left until a state strays from the path.
+    deferred: bool = field(default=False, kw_only=True)
 
     @cached_property
     def quadratic(self) -> Quadratic | None:

@@ -349,3 +349,14 @@ def test_a_plan_too_large_is_refused_before_it_is_made():
     with pytest.raises(TreeTooLargeError, match="lookahead"):
         TSAPlanner(heat(dt=1e-6))
     assert TSAPlanner(heat(dt=1e-6), lookahead=50).act(heat().reset()[0]) < 0
+
+
+def test_without_noise_the_narrow_tree_waits_until_a_state_strays(tmp_path):
+    env = gym.make("tsa_gym/AllenCahn-v0")
+    planner = TSAPlanner(env)
+    state = rollout(env, planner).states[5]
+    nodes, strayed = planner.stats.nodes, env.reset(options={"state": 1.01 * state, "step": 5})[0]
+    copy.deepcopy(planner).save(tmp_path / "file")
+    action = planner.act(strayed)
+    assert (planner.stats.plans, planner.stats.nodes > nodes) == (1, True)
+    np.testing.assert_array_equal(TSAPlanner.load(tmp_path / "file", env).act(strayed), action)
