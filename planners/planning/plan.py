@@ -154,7 +154,7 @@ class TreePlan(Plan):
     @classmethod
     def around(cls, plan: Plan, values: ValueTree) -> "TreePlan":
         """The plan, with this tree."""
-        return cls(*(getattr(plan, field.name) for field in fields(Plan)), values)  # type: ignore[call-arg]
+        return cls(**{each.name: getattr(plan, each.name) for each in fields(Plan)}, values=values)
 
     @cached_property
     def nbytes(self) -> int:
