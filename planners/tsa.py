@@ -193,6 +193,7 @@ class TSAPlanner(ModelPlanner):
         saved.require_problem(base.problem, _control_space(base.problem, base.action_map))
         planner = cls(env, **saved.arguments)
         saved.restore(planner._cache, planner._policies)
+        planner._pipeline.calm &= not planner._policies.noise.step  # the file's noise may count
         planner.stats = saved.stats
         return planner
 
@@ -306,11 +307,10 @@ class TSAPlanner(ModelPlanner):
 
     def _plan_for(self, state: Array, n: int, row: int) -> Plan:
         """A plan that covers the state. Nothing is kept of one that Ctrl-C interrupts."""
-        plan = self._cache.covering(state, n, row)
-        near = self._cache.warm_start(n, row) if plan is None else None
-        if near is not None and near.deferred and 0 < n < near.expires:
+        near = self._cache.warm_start(n, row)
+        if near and near.deferred and 0 < n < near.expires and near.distance(state, n) > 1:
             self._complete(near)
-            plan = self._cache.covering(state, n, row)
+        plan = self._cache.covering(state, n, row)
         if plan is None:
             with self._spending():
                 plan = self._pipeline.make(state, n, self._cache.warm_start(n, row))

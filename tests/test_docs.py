@@ -66,7 +66,9 @@ def called_by_users():
                 yield from filter(inspect.ismethod, own)
 
 
-@pytest.mark.parametrize("function", called_by_users(), ids=lambda function: function.__qualname__)
+@pytest.mark.parametrize(
+    "function", list(called_by_users()), ids=lambda function: function.__qualname__
+)
 def test_every_argument_is_documented(function):
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", function.__doc__))))
     parameters = inspect.signature(function).parameters.values()

@@ -140,7 +140,7 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
     basis = _following_the_start(plain, _modes(blocks, size, accuracy)[0], steps)
     model = LinearModel(problem, basis)
-    if _slopes_agree(model, steps, 1e3 * accuracy):
+    if _slopes_agree(model, steps, 1e3 * accuracy) and (size > _MAX_RANK or _resolves(model)):
         return model
     return LinearModel(problem, np.eye(size)) if size <= _MAX_RANK else None
 
@@ -207,6 +207,13 @@ def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
     more, weights = _modes([rest], problem.state_dim, _DRIFT / 100)
     more = more[weights > _DRIFT / 1000]
     return np.vstack([basis, more - more @ basis.T @ basis])
+
+
+def _resolves(model: LinearModel) -> bool:
+    """Whether the start's cost stands clear of the rounding of the largest weight."""
+    start, rank = model.basis @ model.problem.initial_state, len(model.basis)
+    weights = model.weights[:rank, :rank] + model.final_weights
+    return bool(start @ weights @ start >= 1e-10 * np.abs(weights).max() * (start @ start))
 
 
 def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:

@@ -137,10 +137,11 @@ def _ending(path: Path) -> float:
 
 
 def _suspect(trees: Trees, found: Polished, leaves: list[Path]) -> bool:
-    """Whether the best leaf's polish was hard, has run away, or ends worse than another leaf."""
+    """Whether the best leaf's polish was hard, has run away, or ends far worse than another."""
     path, sizes = found.path, trees.scaled.sizes
     ran_away = sizes(path.states).max() > 100 * sizes(path.states[:1]).max()
-    outdone = any(_ending(leaf) < _ending(path) - 0.05 * path.cost_scale for leaf in leaves)
+    far_better = _ending(path) - max(0.05 * path.cost_scale, 0.75 * abs(_ending(path)))
+    outdone = any(_ending(leaf) < far_better for leaf in leaves)
     return bool(found.trouble or found.iterations > _EASY or ran_away or outdone)
 
 
