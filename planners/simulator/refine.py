@@ -15,6 +15,7 @@ from planners.simulator.model import SimulatorModel
 from tsa_gym.arrays import Array
 
 _NUDGE = 0.01
+_MISS = 0.1  # in the frame: how far from its last step a path is taken to miss its ending
 _MOST_DIRECTIONS = 24
 _ITERATIONS = 40
 _LENGTHS = (1.0, 0.5, 0.2, 0.05)
@@ -45,6 +46,7 @@ def refine(
             break
         slopes, hessians = derivatives.along(path, fresh)
         unit, rank = path.cost_scale / len(path.controls), len(frame.directions)
+        hessians = hessians + _keeping_the_end(path, hessians.shape[1])
         local = LocalProblem(path, frame, slopes, hessians, np.zeros((rank, rank)), damping * unit)
         swept = local.sweep(*local.room(space))
         found, length = path, 0.0
@@ -64,6 +66,18 @@ def refine(
                 return Refined(path, quadratic, True)
         fresh = length < 1
     return Refined(path, quadratic, False)
+
+
+def _keeping_the_end(path: Path, size: int) -> Array:
+    """Curvature that holds the step that ends the episode, if that ending pays.
+
+    Slopes cannot see an ending, so without this every step would save effort by missing it.
+    """
+    hessians, ended = np.zeros((len(path.controls), size, size)), path.states[1:, -1] == 1
+    if ended.any() and (last := int(ended.argmax())):
+        worth = ended.sum() * path.costs[:last].mean() - path.costs[last]
+        hessians[last] = max(worth, 0.0) / _MISS**2 * np.eye(size)
+    return hessians
 
 
 def _line_search(

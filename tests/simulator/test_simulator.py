@@ -112,6 +112,25 @@ def test_the_pendulum_swings_up_in_one_swing():
     assert episode.states[-10, 0] > 0.999
 
 
+def test_a_rewarded_ending_is_kept_while_the_effort_to_reach_it_is_cut():
+    class Sprint(Slider):
+        """Effort is dearer on every other step, and passing 2.9 ends it with a prize."""
+
+        def step(self, action):
+            u, self.steps = float(action[0]), getattr(self, "steps", 0) + 1
+            self.position += u / 10
+            arrived = self.position >= 2.9
+            reward = 100 * arrived - (1 + 3 * (self.steps % 2)) * u**2 / 10
+            return np.float32([self.position]), reward, arrived, False, {}
+
+    env = wrappers.TimeLimit(Sprint(), 10)
+    episode = rollout(env, TSAPlanner.for_simulator(env), seed=0)
+    moves = np.diff(episode.states[:-1, 0])
+    assert episode.cost < -90
+    # The least Σ wu² for a given Σ u has the same wu at every step.
+    np.testing.assert_allclose(moves * np.resize([4, 1], len(moves)), moves[1], rtol=0.02)
+
+
 def test_the_mountain_car_arrives():
     env = gym.make("MountainCarContinuous-v0", max_episode_steps=200)
     assert -rollout(env, TSAPlanner.for_simulator(env, width=32), seed=0).cost > 94
