@@ -14,6 +14,7 @@ from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
+from planners.core.units import relative_units
 from tsa_gym.arrays import Array
 
 SMALL_STATE = 16  # up to this many unknowns, all are coordinates, each in its own units
@@ -83,16 +84,19 @@ class ScaledModel:
         if self.mixed_units:
             units = self._units(path, span)
             return Frame(np.diag(units), np.diag(1 / units), span)
+        units = np.ones(len(self.typical))
         if self.reduced:
             basis = np.eye(len(self.typical))
         else:
-            snapshots = np.vstack([self._deviations(path, size, span), *self.disturbances])
+            if getattr(self.model, "grid", None) is None:
+                units = relative_units(self.model, path, self.typical)
+            snapshots = np.vstack([self._deviations(path, size, units, span), *self.disturbances])
             # Second differences cost r²/2 evaluations, but only r given Jacobians.
             max_rank = 40 if self.model.jacobians is None else 96
-            basis = quick_pod(unit_rows(snapshots), _TOLERANCE / 4, max_rank)
+            basis = quick_pod(unit_rows(snapshots / units), _TOLERANCE / 4, max_rank)
             if 3 * len(basis) > 2 * len(self.typical):  # too little is saved to give up the rest
                 basis = np.eye(len(self.typical))
-        return Frame(basis * size, np.ascontiguousarray(basis.T) / size, span)
+        return Frame(basis * units * size, np.ascontiguousarray((basis / units).T) / size, span)
 
     def sizes(self, states: Array) -> Array:
         """How large the states get: each entry if their units differ, else their length."""
@@ -165,12 +169,12 @@ class ScaledModel:
                 break
         return np.where(units > 1e-100, units, units.max() if units.max() > 1e-100 else 1.0)
 
-    def _deviations(self, path: Path, size: float, span: Array) -> Array:
+    def _deviations(self, path: Path, size: float, units: Array, span: Array) -> Array:
         """How a bundle of randomly nudged paths differs from the path, at every level."""
         rng, inputs = np.random.default_rng(0), len(span)
         count = min(4 + inputs, 12)
         starts = np.vstack([np.zeros((count, len(self.typical))), *self.disturbances])
-        deviations, found = _NUDGE * size * unit_rows(starts), []
+        deviations, found = _NUDGE * size * units * unit_rows(starts / units), []
         # Some rows are nudged all the time and some seldom, so that both new and aged effects show.
         rates = np.append(np.geomspace(1, 0.1, count), np.full(len(self.disturbances), 0.05))
         draws = rng.uniform(-1, 1, (len(path.controls), len(starts), inputs))
@@ -188,12 +192,13 @@ class ScaledModel:
                 states, np.vstack([tried[level], path.controls[level]]), n
             )
             deviations = after[:-1] - after[-1]
-            lengths = np.sqrt(np.einsum("ij,ij->i", deviations, deviations))
+            lengths = np.linalg.norm(deviations / units, axis=1)
             deviations[~((lengths > 1e-12 * size) & (lengths < np.inf))] = 0.0
             deviations /= np.fmax(lengths / (_NUDGE * size), 1.0)[:, None]
             found.append(deviations)
             gap = after[-1] - path.states[level + 1]
-            if gap @ gap > (1e-6 * size) ** 2:  # a guess's gaps have to be closed within the frame
+            # A guess's gaps have to be closed within the frame.
+            if np.linalg.norm(gap / units) > 1e-6 * size:
                 found.append(gap[None])
         return np.vstack(found)
 

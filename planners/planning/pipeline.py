@@ -55,13 +55,15 @@ class Pipeline:
     def __post_init__(self) -> None:
         # A reduced model's rank is not known yet, so it is checked again when it is.
         reduced = self.problem.is_linear_quadratic or self.reduce
-        self._require_memory(min(self.problem.state_dim, 8) if reduced else None)
+        rank = min(self.problem.state_dim, 8) if reduced else None
+        self._size(rank).require_within(self.memory_limit)
         self.forget()
 
     def forget(self) -> None:
         """Drop what earlier plans have taught."""
         self.disturbances = np.zeros((0, self.problem.state_dim))
         self.nodes = 0
+        self._irreducible = False  # whether no POD basis has proved accurate
         self._linear: list[LinearModel | None] = []
 
     def make(self, state: Array, n: int, previous: Plan | None) -> Plan:
@@ -105,8 +107,28 @@ class Pipeline:
                 or plan.carry_out(problem, state, steps).violations.sum() > violated / 2
             ):
                 return plan
-        if not self.reduce:
-            return self._plan(problem, None, state, steps, starts, explore, deadline)
+        if self.reduce and not self._irreducible:
+            plan, error = self._plan_reduced(state, steps, starts, explore, carried, deadline)
+            if error < _MODEL_ERROR or deadline.remaining < 0:
+                return plan
+            if self._size(None).bytes > self.memory_limit:
+                why = f"its POD model errs by {error:.1%}, and the full one passes memory_limit"
+                self.report = self.report._replace(trouble=why)
+                return plan
+            self._irreducible = True
+        return self._plan(problem, None, state, steps, starts, explore, deadline)
+
+    def _plan_reduced(
+        self,
+        state: Array,
+        steps: range,
+        starts: list[Path],
+        explore: bool,
+        carried: Path | None,
+        deadline: Deadline,
+    ) -> tuple[Plan, float]:
+        """A plan on a POD basis, and the share by which its true cost differs."""
+        problem, stage = self.problem, ""
         if explore or carried is None:
             snapshots = reduce.coarse_snapshots(problem, self.space, state, steps)
         else:
@@ -115,13 +137,14 @@ class Pipeline:
             basis = reduce.pod_basis(state, np.vstack([snapshots, self._known_disturbances()]))
             model = reduce.galerkin(problem, basis)
             plan = self._plan(model, basis, state, steps, starts, explore, deadline)
-            true = plan.carry_out(problem, state, steps)
+            stage, true = stage or self.report.stage, plan.carry_out(problem, state, steps)
             error = abs(true.cost - plan.path.cost) / true.cost_scale
             if error < _MODEL_ERROR or deadline.remaining < 0:
                 break
             snapshots = reduce.path_snapshots(problem, self.space, true)
             starts, explore = [true], False
-        return plan
+        self.report = self.report._replace(stage=stage)  # later passes stay in the first's basin
+        return plan, error
 
     def completed(self, plan: Plan) -> Plan:
         """A deferred plan with its narrow tree."""
@@ -164,7 +187,7 @@ class Pipeline:
         explore: bool,
         deadline: Deadline,
     ) -> Plan:
-        self._require_memory(None if basis is None else len(basis))
+        self._size(None if basis is None else len(basis)).require_within(self.memory_limit)
         typical = self.problem.initial_state
         if basis is None:
             scaled = ScaledModel(
@@ -193,13 +216,12 @@ class Pipeline:
         trees.nodes += 0 if plan.tree is None else plan.tree.n_nodes
         return plan
 
-    def _require_memory(self, reduced_rank: int | None) -> None:
+    def _size(self, reduced_rank: int | None) -> PlanSize:
         problem, width = self.problem, self.width or default_width(self.space)
         children = self.space.most_children if self.controls is None else len(self.controls)
         unknowns, stepped = problem.state_dim, reduced_rank or problem.state_dim
         rank = reduced_rank or min(unknowns, 32)
-        size = PlanSize(self._depth, width, children, unknowns, stepped, rank, problem.control_dim)
-        size.require_within(self.memory_limit)
+        return PlanSize(self._depth, width, children, unknowns, stepped, rank, problem.control_dim)
 
     def _linear_model(self, state: Array, steps: range) -> LinearModel | None:
         problem = self.problem

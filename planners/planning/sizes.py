@@ -18,13 +18,17 @@ class PlanSize(NamedTuple):
     rank: int  # of the frame
     inputs: int
 
-    def require_within(self, memory_limit: float) -> None:
-        """Raise `TreeTooLargeError` if an estimate of the plan's arrays passes the limit."""
+    @property
+    def bytes(self) -> float:
+        """An estimate of the plan's arrays."""
         level = 4 * self.width * self.children * (self.stepped + self.inputs)
         derivatives = 6 * (self.rank + self.inputs) ** 2
         per_step = self.width * (self.inputs + 1) + derivatives + 32 * self.stepped + self.unknowns
-        needed = 8.0 * (level + self.depth * per_step)
-        if needed > memory_limit:
+        return 8.0 * (level + self.depth * per_step)
+
+    def require_within(self, memory_limit: float) -> None:
+        """Raise `TreeTooLargeError` if the plan would pass the limit."""
+        if (needed := self.bytes) > memory_limit:
             raise TreeTooLargeError(
                 f"A plan of {self.depth:,} steps at width {self.width:,} on {self.unknowns:,} "
                 f"unknowns needs about {needed:.2g} bytes, above memory_limit={memory_limit:.2g}. "
