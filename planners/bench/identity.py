@@ -14,7 +14,7 @@ from planners.core.fingerprint import OPTIONAL_PARTS, checksum, fingerprint
 from tsa_gym import Problem, source
 
 _LIBRARIES = ("tsa-gym", "gymnasium", "numba", "numpy", "scikit-learn", "scipy")
-_EXTRAS = ("daqp", "osqp", "piqp", "stable-baselines3", "torch")
+_EXTRAS = ("daqp", "stable-baselines3", "torch")
 _FOLDER = Path(__file__).parents[1]
 _HASH_AT_IMPORT = source.hash_source(_FOLDER)
 

@@ -1,18 +1,12 @@
-"""A linear-quadratic problem in the few directions that its controls and start can reach."""
+"""A linear-quadratic problem in the coordinates of a basis."""
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from collections.abc import Callable
 
 import numpy as np
 
-from planners.core.pod import exact_pod, unit_rows
 from tsa_gym.arrays import Array, Gradients
 from tsa_gym.constraints import KINDS, Constraints
 from tsa_gym.problem import Problem
-
-_MAX_RANK = 400
-_SKETCH = _MAX_RANK + 50
-_DRIFT = 1e-4  # of the initial state; less than this starts no new plan
 
 
 class LinearModel(Constraints):
@@ -108,144 +102,6 @@ class LinearModel(Constraints):
         return self._terms[n]
 
 
-def reachable_model(problem: Problem, state: Array, steps: int, error: float) -> LinearModel | None:
-    """A model none of whose paths from `state` strays more than `error` from the true one.
-
-    None if there is no such model of modest rank.
-    """
-    starts = np.vstack([state, _input_directions(problem)])
-    forward = _free_step(problem)
-    basis, weights = exact_pod(_orbit(forward, starts, steps), 1e-15, _MAX_RANK)
-    for share in (0.1, 1e-3, 0.0):
-        model = LinearModel(problem, basis[: max(1, int((weights > share * error).sum()))])
-        misses = _response_errors(model, starts, steps)
-        # A path is the free response plus one impulse response per step and input.
-        if misses[:, 0].max() + misses[:, 1:].sum() <= error:
-            return model
-    return None
-
-
-def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel | None:
-    """A model that has the true optimal controls from every state, or None if its rank is high.
-
-    Its basis holds what the controls reach and every direction that the cost couples to that.
-    The rest of a state adds to the cost, but by an amount that no control changes.
-    """
-    size, plain = problem.state_dim, problem.without_reference()  # which couples no directions
-    starts = unit_rows(_input_directions(problem))
-    reached, weights = _modes(_tamed(_free_step(plain), starts, steps), size, accuracy)
-    if len(reached) > size / 2 and size <= _MAX_RANK:
-        return LinearModel(problem, np.eye(size))
-    reached = reached * (weights / (weights[0] or 1.0))[:, None]
-    blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
-    basis = _following_the_start(plain, _modes(blocks, size, accuracy)[0], steps)
-    model = LinearModel(problem, basis)
-    if _slopes_agree(model, steps, 1e3 * accuracy) and (size > _MAX_RANK or _resolves(model)):
-        return model
-    return LinearModel(problem, np.eye(size)) if size <= _MAX_RANK else None
-
-
-def _modes(blocks: Iterable[Array], size: int, tolerance: float) -> tuple[Array, Array]:
-    """`exact_pod`, for tolerances of 1e-6 or more.
-
-    The SVD of long rows waits on memory, and is ten times slower than their Gram matrix.
-    """
-    if size <= 2 * _SKETCH:
-        return exact_pod(blocks, tolerance, _MAX_RANK)
-
-    def leading(parts: list[Array], tolerance: float) -> Array:
-        rows = np.vstack([part[np.isfinite(part).all(axis=1)] for part in parts])
-        energies, mixes = np.linalg.eigh(rows @ rows.T)
-        kept = np.flatnonzero(energies > tolerance**2 * energies.max(initial=0.0))
-        return mixes[:, kept[::-1][:_MAX_RANK]].T @ rows
-
-    pending: list[Array] = []
-    for block in blocks:
-        pending.append(block)
-        if sum(map(len, pending[1:])) >= max(len(pending[0]), 128):
-            pending = [leading(pending, tolerance / 10)]
-    rows = leading(pending, tolerance)
-    if not len(rows):
-        return np.eye(1, size), np.zeros(1)
-    weights, rows = np.linalg.norm(rows, axis=1), unit_rows(rows)
-    return np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows, weights  # the weak ones lean
-
-
-def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> Iterable[Array]:
-    """The directions of a state whose later cost depends on the controls."""
-    states = np.vstack([reached, np.zeros((problem.control_dim, problem.state_dim))])
-    controls = np.eye(len(states))[:, len(reached) :]
-    running = problem.pull_back(states, controls, 0, np.zeros_like(states))[0]
-    coupled = [running[: len(reached)], running[len(reached) :], problem.final_gradient(reached)]
-    seeds = np.vstack([block / (np.linalg.norm(block) or 1.0) for block in coupled])
-    seeds, weights = _modes([seeds], problem.state_dim, tolerance)
-
-    def backward(costates: Array) -> Array:
-        idle = np.zeros((len(costates), problem.control_dim))
-        return problem.pull_back(np.zeros_like(costates), idle, 0, costates)[0]
-
-    blocks = _tamed(backward, seeds * weights[:, None] / np.sqrt(steps), steps)
-    if min(len(seeds) * steps, problem.state_dim) <= 2 * _SKETCH:
-        return blocks
-    # Random mixtures of many snapshots span what they do, and take one SVD in place of dozens.
-    rng, mixtures = np.random.default_rng(0), np.zeros((_SKETCH, problem.state_dim))
-    for block in blocks:
-        mixtures += rng.normal(0, _SKETCH**-0.5, (_SKETCH, len(block))) @ block
-    return [mixtures]
-
-
-def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
-    """The basis, with the initial state's free response added if what it leaves out drifts in.
-
-    Such a drift changes no control, but it looks like a disturbance, and costs a plan every step.
-    """
-    step = _free_step(problem)
-    free = np.vstack(list(_tamed(step, unit_rows(problem.initial_state[None]), steps)))
-    rest = free - free @ basis.T @ basis
-    if not np.linalg.norm(step(rest) @ basis.T, axis=1).sum() > _DRIFT:
-        return basis
-    more, weights = _modes([rest], problem.state_dim, _DRIFT / 100)
-    more = more[weights > _DRIFT / 1000]
-    return np.vstack([basis, more - more @ basis.T @ basis])
-
-
-def _resolves(model: LinearModel) -> bool:
-    """Whether the start's cost stands clear of the rounding of the largest weight."""
-    start, rank = model.basis @ model.problem.initial_state, len(model.basis)
-    weights = model.weights[:rank, :rank] + model.final_weights
-    return bool(start @ weights @ start >= 1e-10 * np.abs(weights).max() * (start @ start))
-
-
-def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:
-    """Whether the cost's gradient by the controls is the true one, to a share of its size.
-
-    Unlike a distance between states, this sees an entry that is tiny only in its units. It is
-    tried from the start, from a rough state of the same sizes, and with random controls.
-    """
-    problem, rng = model.problem, np.random.default_rng(0)
-    start, (low, high) = problem.initial_state, problem.working_bounds
-    states = np.vstack([start, start * rng.normal(size=len(start)), 0 * start])
-    controls = np.zeros((steps, 3, len(low)))
-    controls[:, 2] = rng.uniform(low, high, (steps, len(low)))
-
-    def slopes(system: Problem | LinearModel, states: Array) -> Array:
-        path = [states]
-        for n in range(steps):
-            path.append(system.next_states(path[-1], controls[n], n))
-        costates, found = system.final_gradient(path.pop()), np.empty_like(controls)
-        for n in reversed(range(steps)):
-            costates = problem.step_discount * costates
-            costates, found[n] = system.pull_back(path.pop(), controls[n], n, costates)
-        return found * (high - low)
-
-    with np.errstate(all="ignore"):
-        true = slopes(problem, states)
-        misses = np.abs(slopes(model, states @ model.basis.T) - true).max(axis=(0, 2))
-    sizes = np.abs(true).max(axis=(0, 2))
-    sizes[:2] = sizes[:2].max()  # a symmetric start may have no slope at all
-    return bool((misses <= share * sizes).all())
-
-
 def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
     """A function whose first argument is the states, as one of their coordinates."""
     return function and (lambda states, *rest: function(states @ basis, *rest))
@@ -253,39 +109,3 @@ def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
 
 def _form(rows: Array, matrix: Array) -> Array:
     return np.einsum("ij,ij->i", rows @ matrix, rows)
-
-
-def _input_directions(problem: Problem) -> Array:
-    """G's columns, each times the largest size of its input."""
-    largest = np.abs(problem.working_bounds).max(axis=0)
-    return problem.next_states(np.zeros((len(largest), problem.state_dim)), np.diag(largest), 0)
-
-
-def _free_step(problem: Problem) -> Callable[[Array], Array]:
-    return lambda rows: problem.next_states(rows, np.zeros((len(rows), problem.control_dim)), 0)
-
-
-def _orbit(apply: Callable[[Array], Array], rows: Array, steps: int) -> Iterator[Array]:
-    yield rows
-    for _ in range(steps):
-        rows = apply(rows)
-        yield rows
-
-
-def _tamed(apply: Callable[[Array], Array], rows: Array, steps: int) -> Iterator[Array]:
-    """The orbit with growth scaled away, so that an unstable mode does not drown the others."""
-    size = np.linalg.norm(rows) or 1.0
-
-    def step(block: Array) -> Array:
-        block = apply(block)
-        return block / max(np.linalg.norm(block) / size, 1.0)
-
-    return _orbit(step, rows, steps)
-
-
-def _response_errors(model: LinearModel, starts: Array, steps: int) -> Array:
-    """How far the model's free response to each start is from the true one, at each step."""
-    true = _orbit(_free_step(model.problem), starts, steps)
-    reduced = _orbit(lambda rows: rows @ model.F.T, starts @ model.basis.T, steps)
-    pairs = zip(true, reduced, strict=True)
-    return np.array([np.linalg.norm(y - z @ model.basis, axis=1) for y, z in pairs])

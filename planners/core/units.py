@@ -1,4 +1,4 @@
-"""Tell the entries of a large state that are small only in their units from those that are small."""
+"""Find the entries of a large state that are small only because of their units."""
 
 import numpy as np
 

@@ -8,10 +8,11 @@ from planners.core.budget import NEVER, Deadline
 from planners.core.controls import ControlSpace
 from planners.core.errors import InfeasibleError
 from planners.core.frame import MIXED_STATE, SMALL_STATE, ScaledModel
-from planners.core.linear import LinearModel, control_model, reachable_model
+from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path, replay
 from planners.core.pod import quick_pod, unit_rows
+from planners.core.subspace import control_model, reachable_model
 from planners.planning import reduce
 from planners.planning.assemble import assemble
 from planners.planning.check import Report, failure

@@ -9,8 +9,8 @@ import numpy as np
 
 from planners.core.compiled import planning
 from planners.core.errors import PlanWarning
-from planners.core.linear import reachable_model
 from planners.core.model import Model
+from planners.core.subspace import reachable_model
 from planners.tree.grow import Graph, grow
 from planners.tree.sweep import optimal_path, sweep_back
 from tsa_gym import checks

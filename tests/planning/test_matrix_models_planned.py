@@ -8,7 +8,7 @@ from least_cost import least_cost
 from scipy import sparse
 
 from planners import LQRPlanner, MPCPlanner, MPPIPlanner, TSAPlanner, exact_optimum, rollout, solve
-from planners.core.linear import control_model
+from planners.core.subspace import control_model
 from tsa_gym import ControlEnv, Problem
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ from tree_oracle import oracle
 from tree_problems import brute_force, costs_of, integrator, random_nonlinear
 
 from planners import InfeasibleError, TreeTooLargeError, solve
-from planners.core.linear import reachable_model
+from planners.core.subspace import reachable_model
 from planners.tree.grow import grow
 from planners.tree.sweep import sweep_back
 from tsa_gym import Problem
