@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 
 from planners.baselines.differences import Function, directional, hessian, partials
+from planners.core.path import Path
+from planners.core.units import relative_units
 from tsa_gym import Problem
 from tsa_gym.arrays import Array
 
@@ -34,16 +36,16 @@ class Linearisation:
         ranges = np.ptp(problem.working_bounds, axis=0)
         control_nudge = _NUDGE * np.where(ranges > 0, ranges, 1.0)
         self._curvature: Array | None = None
+        units = np.ones(size)
         if states is not None and controls is not None:
             self.first = problem.n_steps - len(controls)
             # Differences stay inside the bounds, beyond which a user's function may be undefined.
             margin = np.where(high > low, 2 * control_nudge, 0.0)
             self.points[self.first : -1, size:] = np.clip(controls, low + margin, high - margin)
             self.points[self.first :, :size] = states
+            units = _relative_units(problem, states, controls)
         scale = np.abs(self.points[:, :size]).max() or np.abs(problem.initial_state).max()
-        self._nudge = np.append(
-            np.full(size, _NUDGE * (scale or problem.state_scale)), control_nudge
-        )
+        self._nudge = np.append(_NUDGE * (scale or problem.state_scale) * units, control_nudge)
 
     def push(self, changes: Array, n: int) -> Array:
         """The change in the next state for each row of changes to z."""
@@ -97,3 +99,13 @@ class Linearisation:
 
     def _cost_gradient(self, n: int) -> Function:
         return lambda rows: self._adjoint(rows, n, np.zeros_like(self._split(rows)[0]))
+
+
+def _relative_units(problem: Problem, states: Array, controls: Array) -> Array:
+    """The path may be all zeros, so the start and the state after it also give sizes."""
+    start, steps = problem.initial_state, len(controls)
+    costs, violations = np.zeros(steps + 1), np.zeros(steps)
+    path = Path(problem.n_steps - steps, states, controls, costs, violations, problem.step_discount)
+    with np.errstate(all="ignore"):
+        after = np.nan_to_num(problem.next_states(start[None], controls[:1], 0)[0], posinf=0.0)
+        return relative_units(problem, path, np.maximum(np.abs(start), np.abs(after)))

@@ -80,16 +80,15 @@ class ScaledModel:
 
     def around(self, path: Path) -> Frame:
         """The frame that holds what small changes of the controls do to the path."""
-        size, span = self.scales(path)
         if self.mixed_units:
+            span = self.scales(path)[1]
             units = self._units(path, span)
             return Frame(np.diag(units), np.diag(1 / units), span)
-        units = np.ones(len(self.typical))
+        units = self.relative_units(path)
+        size, span = self.scales(path, units)
         if self.reduced:
             basis = np.eye(len(self.typical))
         else:
-            if getattr(self.model, "grid", None) is None:
-                units = relative_units(self.model, path, self.typical)
             snapshots = np.vstack([self._deviations(path, size, units, span), *self.disturbances])
             # Second differences cost r²/2 evaluations, but only r given Jacobians.
             max_rank = 40 if self.model.jacobians is None else 96
@@ -98,6 +97,12 @@ class ScaledModel:
                 basis = np.eye(len(self.typical))
         return Frame(basis * units * size, np.ascontiguousarray((basis / units).T) / size, span)
 
+    def relative_units(self, path: Path) -> Array:
+        """What to divide the state's entries by before they are compared."""
+        if self.reduced:
+            return np.ones(len(self.typical))
+        return relative_units(self.model, path, self.typical)
+
     def sizes(self, states: Array) -> Array:
         """How large the states get: each entry if their units differ, else their length."""
         if self.mixed_units:
@@ -105,16 +110,16 @@ class ScaledModel:
         longest = np.sqrt(np.einsum("ij,ij->i", states, states).max())
         return np.array([max(longest, np.linalg.norm(self.typical))])
 
-    def scales(self, path: Path) -> tuple[float, Array]:
+    def scales(self, path: Path, units: Array | float = 1.0) -> tuple[float, Array]:
         """The state's size, and for each input the change that moves it that far in one step.
 
         The latter matters where wide bounds stand in for none; it never exceeds half the range.
         """
-        size, leverage = self.leverage(path)
+        size, leverage = self.leverage(path, units)
         span = self.space.half_range / np.clip(leverage, 1.0, 1e6)
         return size, span * self._linear_share(path, span) if self.small else span
 
-    def leverage(self, path: Path) -> tuple[float, Array]:
+    def leverage(self, path: Path, units: Array | float = 1.0) -> tuple[float, Array]:
         """The state's size, and by how many of them half of each input's range moves it a step."""
         sizes = self.sizes(path.states)
         size = float(np.linalg.norm(sizes))
@@ -125,7 +130,7 @@ class ScaledModel:
             # The middle entry decides, so that one that happens to be near zero does not.
             ratios = [np.sort(row[row > 0]) for row in effects[:, sizes > 0] / sizes[sizes > 0]]
             return size, np.array([row[(len(row) - 1) // 2] if len(row) else 0.0 for row in ratios])
-        effects = np.linalg.norm(effects, axis=1)
+        effects = np.linalg.norm(effects / units, axis=1)
         size = float(max(size, 1e-4 * effects.max()) if size else effects.max()) or 1.0
         return size, effects / size
 

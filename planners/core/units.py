@@ -12,11 +12,14 @@ _NEGLIGIBLE = 1e-3  # of the strongest decade's effect
 
 
 def relative_units(model: Model, path: Path, typical: Array) -> Array:
-    """For each entry a power of ten, at most 1, in which its size matches its effect.
+    """For each entry a unit, at most 1, in which its size matches its effect.
 
     Entries are grouped by the decade of their size. A second field in other units moves the cost as
     much as the first does, and gets a small unit. The tail of a bump does not, and keeps 1.
+    So does every entry on a grid.
     """
+    if getattr(model, "grid", None) is not None:
+        return np.ones(len(typical))
     sizes = np.maximum(np.abs(path.states).max(axis=0), np.abs(typical))
     with np.errstate(all="ignore"):
         decades = np.floor(np.log10(sizes.max() / sizes))
@@ -27,8 +30,9 @@ def relative_units(model: Model, path: Path, typical: Array) -> Array:
     shares = _effects(model, path, groups * sizes)
     lengths = np.linalg.norm(groups * sizes / sizes.max(), axis=1)
     units = lengths / lengths.max() / np.where(shares > _NEGLIGIBLE, shares, np.nan)
-    powers = np.fmin(np.floor(np.log10(units)) + 1, 0.0)
-    return 10.0 ** (powers @ groups)
+    powers = np.log10(np.where(units < 0.1, units, 1.0))
+    # The edge of a small field has little effect, but is in that field's unit.
+    return 10.0 ** (np.minimum.accumulate(powers) @ groups)
 
 
 def _effects(model: Model, path: Path, sizes: Array) -> Array:
@@ -48,9 +52,10 @@ def _effects(model: Model, path: Path, sizes: Array) -> Array:
     charges.append(model.final_cost(path.states[-1] + deviations))
     # The last step's residuals have the most columns, and begin with those of every other.
     width = residuals[-1].shape[1] if residuals else 0
-    changes = np.zeros((len(sizes), 1 + width))
-    changes[:, 0] = sum(np.abs(costs - costs[-1]) for costs in charges)
-    for rows in residuals:
-        changes[:, 1 : 1 + rows.shape[1]] += np.abs(rows - rows[-1])
+    changes, levels = np.zeros((len(sizes), 1 + width)), np.zeros(1 + width)
+    for first, rows in [(0, costs[:, None]) for costs in charges] + [(1, r) for r in residuals]:
+        changes[:, first : first + rows.shape[1]] += np.abs(rows - rows[-1])
+        levels[first : first + rows.shape[1]] += np.abs(rows[-1])
     changes = np.nan_to_num(changes[:-1], posinf=0.0)
-    return (changes / np.maximum(changes.max(axis=0), 1e-300)).max(axis=1)
+    # A charge that sees only a tail hardly changes, and does not make that tail count.
+    return (changes / np.fmax(changes.max(axis=0), _NUDGE * levels + 1e-300)).max(axis=1)

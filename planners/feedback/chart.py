@@ -34,13 +34,14 @@ class Chart(NamedTuple):
         return _covers(state, nodes, *self)
 
 
-def chart_of(states: Array, mixed_units: bool) -> Chart:
+def chart_of(states: Array, mixed_units: bool, relative_units: Array | float = 1.0) -> Chart:
     """The chart of (w, d) nodes. It has few enough directions for a quadratic to be fitted."""
     (count, size), centre = states.shape, states.mean(axis=0)
     centred = states - centre
     squares = np.maximum(np.einsum("ij,ij->j", centred, centred) / count, (_ROUNDING * centre) ** 2)
+    squares /= relative_units**2
     least = 1e-24 * squares.max() or 1e-200
-    units = np.sqrt(
+    units = relative_units * np.sqrt(
         np.maximum(squares, least) if mixed_units else np.full(size, squares.mean() + least)
     )
     scaled = centred / units

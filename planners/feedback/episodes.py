@@ -71,6 +71,7 @@ class World:
     state: Array
     steps: range
     mixed_units: bool
+    relative_units: Array | float = 1.0  # what entries are divided by before they are compared
 
     def run(
         self,
@@ -167,7 +168,8 @@ class World:
                 states[lost] = rng.choice(states[~lost], lost.sum())
             states = disturbed(states, noise.step)
             if leash is not None:
-                apart = np.linalg.norm(states - leash[level + 1], axis=1, keepdims=True)
+                strayed = (states - leash[level + 1]) / self.relative_units
+                apart = np.linalg.norm(strayed, axis=1, keepdims=True)
                 stride = stride or float(np.median(apart[-(width + 1) // 2 :]))
                 growth = 2 * (level + 1) ** (0.25 if noise.step else 0.75)
                 slack = stride * growth / np.maximum(apart, 1e-300)

@@ -62,7 +62,7 @@ def _value_level(
     value is interpolated for that.
     """
     model, n, last = world.model, tree.start + level, level == len(tree.centres)
-    chart = chart_of(states, world.mixed_units)
+    chart = chart_of(states, world.mixed_units, world.relative_units)
     points = chart(states)
     fit: Callable[[Array], Surface | Nearest] = partial(Nearest, points, chart.lengths)
     if interpolation == "rbf":

@@ -33,10 +33,11 @@ class TreeOnly(Pipeline):
             for hold in sorted({1, max(len(trees.steps) // _LEVELS, 1)}):
                 path = best(path, *trees.explore(width, hold, 1))
         path, calm = trees.require_finite(path), Noise(None, len(trees.state))
+        units = scaled.relative_units(path)
         world = World(
-            scaled.model, space, basis, calm, trees.state, trees.steps, scaled.mixed_units
+            scaled.model, space, basis, calm, trees.state, trees.steps, scaled.mixed_units, units
         )
-        span = scaled.scales(path)[1]
+        span = scaled.scales(path, units)[1]
         path, values, nodes = refine(world, path, span, self.feedback, self.width, trees.deadline)
         trees.nodes += nodes
         if values is None and space.members is None:
