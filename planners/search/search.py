@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from planners.core.path import Path, Policy, best
+from planners.polish.facets import with_facets
 from planners.polish.polish import OUT_OF_TIME, Polished, polish
 from planners.search.trees import Trees
 from tsa_gym.arrays import Array
@@ -38,6 +39,8 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     assert found is not None
     if explore and found.minima > 1 and trees.scaled.model.is_constrained:
         found = _retimed(trees, found)
+    if found.trouble and trees.scaled.model.is_constrained and trees.deadline.remaining > 0:
+        found = _on_facets(trees, found)
     if found.trouble and (refined := regrow(trees, found.path)) is not found.path:
         regrown = Polished(refined, trouble=found.trouble, stage="regrowth")
         found = _better(_polish(trees, [], [refined]), regrown) or found
@@ -159,6 +162,13 @@ def _starts(trees: Trees, leaves: list[Path]) -> list[Path]:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.abs(places - places[chosen[-1]]).sum(axis=1))
     return [leaves[i] for i in chosen]
+
+
+def _on_facets(trees: Trees, found: Polished) -> Polished:
+    """Polish again, in case it was a kink in a constraint that stopped the polish."""
+    scaled = with_facets(trees.scaled, trees.scaled.around(found.path))
+    latest = polish(scaled, [found.path], trees.deadline)
+    return _better(found, latest and latest._replace(stage=found.stage)) or found
 
 
 def _retimed(trees: Trees, found: Polished) -> Polished:
