@@ -75,9 +75,9 @@ def improve(
         return plan
     if not plan.problem.is_constrained:
         return descend(plan, None, iterations, tolerance)
-    # Each column has its own units. Its size is how it varies, since an offset may be huge.
+    # Each column has its own units. Its size is how it varies, or how far it is from binding.
     start, sizes = plan, plan.allowance.max(axis=0) / ROUNDING
-    sizes = np.maximum(sizes, plan.constraints.max(axis=0))
+    sizes = np.maximum(sizes, np.abs(plan.constraints.max(axis=0)))
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
     weights = np.tile(_FIRST_WEIGHT * (abs(plan.cost) or 1.0) / sizes**2, (len(plan.controls), 1))
     if multipliers is None or multipliers.shape != weights.shape:

@@ -232,3 +232,18 @@ def test_batches_new_episodes_and_copies(name, make):
 def test_a_bad_argument_is_named(make, name, value):
     with pytest.raises(ValueError, match=name):
         make(ControlEnv(heat()), **{name: value})
+
+
+def test_shooting_reaches_a_constraint_that_is_far_from_its_resting_start():
+    x = np.arange(1, 41) / 41
+    rod = Problem.linear_quadratic(
+        A=168 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40)),
+        B=np.column_stack([x < 0.3, x > 0.7]), Q=1 / 40, R=0.01, reference=np.ones(40),
+        constraint=lambda y, t: y - 0.8, initial_state=0 * x, dt=0.05, horizon=1.5,
+        control_bounds=(-9, 9),
+    )  # fmt: skip
+    env = ControlEnv(rod)
+    exact = rollout(env, MPCPlanner(env)).cost
+    assert solve_open_loop(plain(rod), starts=1, tolerance=1e-8).cost == pytest.approx(
+        exact, rel=1e-5
+    )
