@@ -338,6 +338,14 @@ def test_a_plan_that_shows_up_a_wrong_layout_is_not_used():
     assert planner.value(env.reset()[0]) == play(env, planner) == 17 * 20 - 500 + 171
 
 
+class Nameless(type):
+    """Like SWIG's own type, it has no module."""
+
+    @property
+    def __module__(cls):
+        raise AttributeError("__module__")
+
+
 class World:
     """Like a Box2D world: its state is out of Python's sight, and it cannot be copied."""
 
@@ -345,6 +353,7 @@ class World:
 
     def __init__(self, gain=1.0):
         self.positions[id(self)], self.gain = 1.0, gain
+        self.this = Nameless("SwigPyObject", (), {})()
 
     def __reduce__(self):
         raise TypeError("cannot pickle 'SwigPyObject' object")

@@ -48,8 +48,8 @@ MISSING = Missing.MISSING
 
 
 def library(value: Any) -> str:
-    """The top-level package that defines the value's type."""
-    return str(type(value).__module__).partition(".")[0]
+    """The top-level package that defines the value's type. A type made in C may name none."""
+    return str(getattr(type(value), "__module__", "")).partition(".")[0]
 
 
 def is_display(value: Any) -> bool:
