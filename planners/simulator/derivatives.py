@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from planners.core.budget import Deadline
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
 from planners.core.path import Path
@@ -10,15 +11,21 @@ from planners.simulator.model import SimulatorModel
 from tsa_gym.arrays import Array
 
 _INCREMENT = 3e-3  # of differences, in the frame: simulators often round to float32
+_BETWEEN_LOOKS = 32  # simulator steps between two looks at the clock
 
 
 class Derivatives:
     """The step's Jacobians, and the cost's gradients and Hessians, by the frame's (δ, ν)."""
 
     def __init__(
-        self, model: SimulatorModel, space: ControlSpace, frame: Frame, path: Path
+        self,
+        model: SimulatorModel,
+        space: ControlSpace,
+        frame: Frame,
+        path: Path,
+        deadline: Deadline,
     ) -> None:
-        self._model, self._space, self._frame = model, space, frame
+        self._model, self._space, self._frame, self._deadline = model, space, frame, deadline
         depth, rank = len(path.controls), len(frame.directions)
         size = rank + len(frame.span)
         self._slopes = np.zeros((depth, rank + 1, size))  # the last row is the cost's
@@ -29,7 +36,10 @@ class Derivatives:
         self._probes = _INCREMENT * np.vstack([np.zeros(size), axes, -axes, mixed])
 
     def along(self, path: Path, curvature: bool) -> tuple[Slopes, Array]:
-        """The slopes and the convex Hessians. Without `curvature`, the latter are the last ones."""
+        """The slopes and the convex Hessians. Without `curvature`, the latter are the last ones.
+
+        They are of no use if the deadline has passed, since measuring stops there.
+        """
         space, frame, rank = self._space, self._frame, len(self._frame.directions)
         # An environment may refuse actions beyond its bounds, so probes centre a little inside.
         margin = _INCREMENT * (space.high - space.low) / 2
@@ -55,14 +65,14 @@ class Derivatives:
         tried = self._space.nearest(controls[levels, None] + nudges)
         values = np.zeros((len(levels), len(probes), rank + 2))
         for i, level in enumerate(levels.tolist()):
-            after, costs = self._model.advance(
-                path.states[level] + moves, tried[i], path.start + level
-            )
-            values[i, :, :rank], values[i, :, rank], values[i, :, -1] = (
-                after @ frame.coordinates,
-                costs,
-                after[:, -1],
-            )
+            for first in range(0, len(probes), _BETWEEN_LOOKS):
+                if self._deadline.remaining < 0:
+                    return
+                rows = slice(first, first + _BETWEEN_LOOKS)
+                states, n = path.states[level] + moves[rows], path.start + level
+                after, costs = self._model.advance(states, tried[i, rows], n)
+                values[i, rows, :rank] = after @ frame.coordinates
+                values[i, rows, rank], values[i, rows, -1] = costs, after[:, -1]
         values = np.nan_to_num(values - values[:, :1], posinf=0.0, neginf=0.0)
         values[values[:, :, -1] != 0] = 0.0  # ending the episode, or failing to, is no slope
         up, down = values[:, 1 : 1 + size, :-1], values[:, 1 + size : 1 + 2 * size, :-1]

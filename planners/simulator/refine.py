@@ -38,13 +38,15 @@ def refine(
     Only the cost's curvature is used, and it is measured again only after a step that had to be
     shortened, since it takes the square of the simulator steps that slopes take.
     """
+    if deadline.remaining < 0:
+        return Refined(path)
     frame, quadratic, fresh = _frame(model, space, path), None, True
-    derivatives = Derivatives(model, space, frame, path)
+    derivatives = Derivatives(model, space, frame, path, deadline)
     damping, failures = 1e-6, 0
     for _ in range(_ITERATIONS):
+        slopes, hessians = derivatives.along(path, fresh)
         if deadline.remaining < 0:
             break
-        slopes, hessians = derivatives.along(path, fresh)
         unit, rank = path.cost_scale / len(path.controls), len(frame.directions)
         hessians = hessians + _keeping_the_end(path, hessians.shape[1])
         local = LocalProblem(path, frame, slopes, hessians, np.zeros((rank, rank)), damping * unit)
