@@ -65,10 +65,10 @@ class Derivatives:
         tried = self._space.nearest(controls[levels, None] + nudges)
         values = np.zeros((len(levels), len(probes), rank + 2))
         for i, level in enumerate(levels.tolist()):
-            for first in range(0, len(probes), _BETWEEN_LOOKS):
+            for row in range(0, len(probes), _BETWEEN_LOOKS):
                 if self._deadline.remaining < 0:
                     return
-                rows = slice(first, first + _BETWEEN_LOOKS)
+                rows = slice(row, row + _BETWEEN_LOOKS)
                 states, n = path.states[level] + moves[rows], path.start + level
                 after, costs = self._model.advance(states, tried[i, rows], n)
                 values[i, rows, :rank] = after @ frame.coordinates
