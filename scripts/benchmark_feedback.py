@@ -106,10 +106,10 @@ def noise(size: float) -> None:
         (
             "on/off Allen–Cahn, 0.05",
             make("AllenCahn", action_levels=2, process_noise=0.05),
-            4,
+            12,
             "0.5%",
         ),
-        ("advection, 0.2", make("Advection", process_noise=0.2), 10, "1%"),
+        ("advection, 0.2", make("Advection", process_noise=0.2), 40, "1%"),
     ]:
         theirs = run(env, blind, count_of(episodes, size))
         ours = run(env, TSAPlanner, max(count, len(theirs.costs)))

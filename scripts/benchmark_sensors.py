@@ -14,6 +14,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from scipy import stats
 
 from planners import Episode, TSAPlanner, ZeroPlanner, rollout
 from planners.estimators.estimator import EstimatorWarning
@@ -62,10 +63,10 @@ def play(env: Any, planner: Any, episodes: int) -> list[Episode]:
 
 
 def compared(ours: list[Episode], theirs: list[Episode]) -> list[str]:
-    """Their mean cost, ours, and our excess with the standard error of the paired differences."""
+    """Their mean cost, ours, and our excess with a 95% interval of the paired difference."""
     a, b = (np.array([episode.cost for episode in played]) for played in (ours, theirs))
     excess = 100 * (a - b) / b.mean()
-    error = excess.std(ddof=1) / np.sqrt(len(excess))
+    error = stats.t.ppf(0.975, len(excess) - 1) * stats.sem(excess)
     return [f"{b.mean():.5g}", f"{a.mean():.5g}", f"{excess.mean():+.3f}% ± {error:.3f}"]
 
 
@@ -91,10 +92,10 @@ def linear(episodes: int) -> Rows:
 
 
 def limited(episodes: int) -> Rows:
-    """Linear equations with tight bounds or on/off actuators."""
+    """Linear equations with tight bounds or on/off actuators; these small gains need many seeds."""
     yield ["Equation", "Controls", "LQG, clipped or rounded", "Tree planner", "Excess"]
     for name, label, changes in LIMITED:
-        yield [name, label, *beside_lqg(name, changes, episodes)]
+        yield [name, label, *beside_lqg(name, changes, 16 * episodes)]
 
 
 def with_true_state(name: str, keywords: dict[str, Any], episodes: int, **options: Any) -> Any:
@@ -178,7 +179,7 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=6, help="seeds for each row, at least 2")
     args = parser.parse_args()
     if args.episodes < 2:
-        parser.error("--episodes must be at least 2, for a standard error.")
+        parser.error("--episodes must be at least 2, for an interval.")
     for name in args.tables:
         started = time.perf_counter()
         with warnings.catch_warnings(record=True) as caught:
