@@ -48,7 +48,7 @@ def refine(
         if deadline.remaining < 0:
             break
         unit, rank = path.cost_scale / len(path.controls), len(frame.directions)
-        hessians = hessians + _keeping_the_end(path, hessians.shape[1])
+        hessians = hessians + _keeping_the_end(model, frame, path)
         local = LocalProblem(path, frame, slopes, hessians, np.zeros((rank, rank)), damping * unit)
         swept = local.sweep(*local.room(space))
         found, length = path, 0.0
@@ -70,15 +70,20 @@ def refine(
     return Refined(path, quadratic, False)
 
 
-def _keeping_the_end(path: Path, size: int) -> Array:
-    """Curvature that holds the step that ends the episode, if that ending pays.
+def _keeping_the_end(model: SimulatorModel, frame: Frame, path: Path) -> Array:
+    """Curvature that holds the step that ends the episode, if that ending pays and can be missed.
 
     Slopes cannot see an ending, so without this every step would save effort by missing it.
     """
-    hessians, ended = np.zeros((len(path.controls), size, size)), path.states[1:, -1] == 1
+    size, ended = len(frame.joined), path.states[1:, -1] == 1
+    hessians = np.zeros((len(path.controls), size, size))
     if ended.any() and (last := int(ended.argmax())):
-        worth = ended.sum() * path.costs[:last].mean() - path.costs[last]
-        hessians[last] = max(worth, 0.0) / _MISS**2 * np.eye(size)
+        # An ending by the clock comes even if the state is put back where it began.
+        back = (path.states[0] - path.states[last]) @ frame.coordinates @ frame.directions
+        there, n = path.states[None, last] + back, path.start + last
+        if not model.next_states(there, path.controls[None, last], n)[0, -1]:
+            worth = ended.sum() * path.costs[:last].mean() - path.costs[last]
+            hessians[last] = max(worth, 0.0) / _MISS**2 * np.eye(size)
     return hessians
 
 

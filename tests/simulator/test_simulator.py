@@ -300,3 +300,21 @@ def test_a_budget_ends_a_refinement_in_the_middle_of_its_derivatives(monkeypatch
 
     monkeypatch.setattr("time.perf_counter", lambda: next(TICKS))
     assert steps_spent(1500) < steps_spent(1e-9) + 1500 + 100
+
+
+def test_an_ending_by_the_environments_own_clock_holds_no_state():
+    class Timed(Slider):
+        def reset(self, *, seed=None, options=None):
+            self.time = 0.0
+            return super().reset(seed=seed)
+
+        def step(self, action):
+            self.time += 0.1
+            return *super().step(action)[:3], self.time > 0.55, {}
+
+    value = 0.0
+    for _ in range(6):  # the Riccati recursion
+        value = 1 + value - value**2 / (10 + value)
+    env = Timed()
+    cost = rollout(env, TSAPlanner.for_simulator(env, lookahead=30, width=2), seed=0).cost
+    assert cost == pytest.approx(value, rel=1e-4)
