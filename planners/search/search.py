@@ -166,8 +166,8 @@ def _starts(trees: Trees, leaves: list[Path]) -> list[Path]:
 
 def _on_facets(trees: Trees, found: Polished) -> Polished:
     """Polish again, in case it was a kink in a constraint that stopped the polish."""
-    scaled = with_facets(trees.scaled, trees.scaled.around(found.path))
-    latest = polish(scaled, [found.path], trees.deadline)
+    scaled = with_facets(trees.scaled, found.path)
+    latest = None if scaled is None else polish(scaled, [found.path], trees.deadline)
     return _better(found, latest and latest._replace(stage=found.stage)) or found
 
 

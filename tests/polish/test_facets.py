@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from tree_problems import closed_loop
+from tree_problems import closed_loop, scaled_model
 
 from planners import MPCPlanner, rollout
+from planners.core.path import replay
+from planners.polish.facets import with_facets
 from tsa_gym import ControlEnv, Problem
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -40,3 +42,14 @@ def test_a_limit_on_a_sum_of_magnitudes_is_met_at_the_least_cost(kind, limited):
     exact = MPCPlanner(env)
     assert exact.solver == "active_set"
     assert closed_loop(puck(**{kind: kinked})).cost == pytest.approx(rollout(env, exact).cost, 1e-4)
+
+
+def test_only_inequalities_that_bend_get_more_rows():
+    def faceted(constraint):
+        problem = puck(constraint=constraint)
+        (path,) = replay(problem, problem.initial_state, 0, np.zeros((1, problem.n_steps, 2)))
+        return with_facets(scaled_model(problem), path)
+
+    assert faceted(lambda y, t: y - 3) is None
+    mixed = faceted(lambda y, t: np.column_stack([y - 3, np.abs(y[:, 1]) - 1]))
+    assert mixed.model.constraint_values(np.zeros((2, 4)), 1).shape == (2, 5 + 12)
