@@ -144,13 +144,16 @@ def against_solvers() -> Iterator[Row]:
     """Allen–Cahn with Jacobians, beside IPOPT and fatrop on symbolic statements."""
     for actuators in (1, 4):
         env = make("AllenCahn", actuators=actuators)
-        solves = [ipopt.solve_open_loop(env.spec.id, actuators=actuators) for _ in range(3)]
-        peers = {"IPOPT's solve": float(np.median([found.solve_seconds for found in solves]))}
-        ours = seconds(partial(first_plan, env))
-        peers["fatrop's solve"] = fatrop.solve_open_loop(
-            env.spec.id, actuators=actuators
-        ).solve_seconds
-        for name, theirs in peers.items():
+        for name, solver in ("IPOPT's solve", ipopt), ("fatrop's solve", fatrop):
+            # In alternation, so that a drift in the machine's speed meets both.
+            rounds = [
+                (
+                    solver.solve_open_loop(env.spec.id, actuators=actuators).solve_seconds,
+                    seconds(partial(first_plan, env), 1),
+                )
+                for _ in range(5 if solver is ipopt else 1)
+            ]
+            theirs, ours = np.median(rounds, axis=0)
             yield beside(f"the first plan on Allen–Cahn, m = {actuators}", ours, name, theirs)
         env = make("AllenCahn", actuators=actuators, process_noise=0.05)
         peer = ipopt.IpoptMPC(env)
