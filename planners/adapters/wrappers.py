@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
+from planners.adapters.copies import sensing_difference, shared
 from planners.adapters.layers import OuterActions, is_sb3, peel
 from planners.adapters.watch import Watch
 from planners.core.fingerprint import difference, fingerprint
@@ -16,26 +17,44 @@ from tsa_gym.env import ControlEnv, Exchange
 from tsa_gym.plant import Plant
 from tsa_gym.vector import ControlVectorEnv
 
-Found = tuple[ControlEnv, OuterActions]
+
+class _Found(NamedTuple):
+    base: ControlEnv
+    actions: OuterActions
+    plants: list[Plant]
 
 
-def unwrap(env: Any) -> Found:
+def unwrap(env: Any) -> tuple[ControlEnv, OuterActions]:
     """The `ControlEnv` inside `env`, which may be a copy, and the map to the actions `env` takes.
 
     `env` may be a Gymnasium environment or vector environment, or a stable-baselines3 `VecEnv`.
+    The copies in one must agree in their problem, their actions and their sensors.
     """
+    return _find(env)[:2]
+
+
+def plants(env: Any) -> list[Plant]:
+    """The plant of each copy in `env`, in the order of a batch's rows; one, if they are all alike.
+
+    Copies can differ only in their noise, and those that are alike share one object.
+    """
+    found = shared(_find(env).plants)
+    return found[:1] if all(each is found[0] for each in found) else found
+
+
+def _find(env: Any) -> _Found:
     core, layers = peel(env)
     if isinstance(core, ControlEnv | ControlVectorEnv):
         base = core if isinstance(core, ControlEnv) else core.single_env
-        actions = OuterActions(base.action_space)
+        found = _Found(base, OuterActions(base.action_space), [base.plant])
     elif isinstance(core, SyncVectorEnv) or is_sb3(core, "DummyVecEnv"):
-        base, actions = _common([unwrap(single) for single in core.envs])
+        found = _common([_find(single) for single in core.envs])
     elif (call := _worker_call(core)) and all(call("has_wrapper_attr", "_open_to_planners")):
         call("_open_to_planners")
         replies = [cloudpickle.loads(reply) for reply in call("_tsa_gym_apply", _unwrap_in_worker)]
         if refusals := [reply for reply in replies if isinstance(reply, str)]:
             raise ValueError(refusals[0])
-        base, actions = _common(replies)
+        found = _common(replies)
     elif isinstance(core, gym.Env | VectorEnv) or is_sb3(core, "VecEnv"):
         raise ValueError(
             f"{type(core).__name__} has no tsa_gym Problem to plan with. For a single environment "
@@ -47,8 +66,8 @@ def unwrap(env: Any) -> Found:
             "Use gym.make(id), or tsa_gym.ControlEnv(problem)."
         )
     for wrapper, inner in layers:
-        actions.add(wrapper, inner)
-    return base, actions
+        found.actions.add(wrapper, inner)
+    return found
 
 
 def outer_actions(env: gym.Env, checked: bool = False) -> OuterActions:
@@ -96,34 +115,24 @@ def _worker_call(core: Any) -> Callable[..., Any] | None:
 
 def _unwrap_in_worker(env: gym.Env) -> bytes:
     try:
-        return cloudpickle.dumps(unwrap(env))
+        return cloudpickle.dumps(_find(env))
     except Exception as error:  # which would kill the worker
         return cloudpickle.dumps(str(error))
 
 
-def _common(rows: list[Found]) -> Found:
+def _common(rows: list[_Found]) -> _Found:
     """One planner serves every row of a batch, so the rows must pose the same problem."""
-    base, actions = rows[0]
+    base, actions, _ = rows[0]
     known = fingerprint(base.problem, base.action_map.control_set)
     controls = base.problem.sample_controls()
     expected = actions(base.action_map.actions(controls))
-    for row, (other, outer) in enumerate(rows[1:], start=1):
+    for row, (other, outer, _) in enumerate(rows[1:], start=1):
         what = difference(known, other.problem, other.action_map.control_set)
-        what = what or _sensing_difference(base.plant, other.plant)
+        what = what or sensing_difference(base.plant, other.plant)
         if what or not np.array_equal(outer(other.action_map.actions(controls)), expected):
             raise ValueError(
                 f"Environments 0 and {row} differ in their {what or 'actions'}. "
                 "Build one planner for each, on a single environment."
             )
-    actions.suspects = sorted({name for _, each in rows for name in each.suspects})
-    return base, actions
-
-
-def _sensing_difference(first: Plant, other: Plant) -> str | None:
-    """With sensors, one filter serves every row too."""
-    if first.sensors is None or other.sensors is None:
-        return None if first.sensors is other.sensors else "sensors"
-    if first.sensors.shape != other.sensors.shape or (first.sensors != other.sensors).nnz:
-        return "sensors"
-    sizes = "initial_spread", "process_noise", "sensor_noise"
-    return next((name for name in sizes if getattr(first, name) != getattr(other, name)), None)
+    actions.suspects = sorted({name for each in rows for name in each.actions.suspects})
+    return _Found(base, actions, [each.base.plant for each in rows])

@@ -14,7 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 
 import tsa_gym
 from planners import TSAPlanner
-from planners.adapters.wrappers import outer_actions, unwrap
+from planners.adapters.wrappers import outer_actions, plants, unwrap
 from planners.base import ModelPlanner
 from planners.baselines.zero import ZeroPlanner
 
@@ -303,6 +303,8 @@ def test_rescalings_inside_and_outside_a_vector_environment_compose():
         ([heat, lambda: Negated(heat())], "Negated changes the actions"),
         ([heat, lambda: heat(diffusivity=0.16)], "0 and 1 differ"),
         ([heat, lambda: heat(control_bounds=(-2, 0))], "0 and 1 differ"),
+        ([lambda: heat(sensors=[0.2]), lambda: heat(sensors=[0.3])], "differ in their sensors"),
+        ([lambda: heat(sensors=3), lambda: heat(sensors=3, process_noise=1)], "process_noise"),
         ([foreign] * 2, r"TSAPlanner.for_simulator\(env\)"),
     ],
 )
@@ -313,6 +315,30 @@ def test_a_refused_vector_environment_keeps_working(kind, makers, message):
     envs.reset(seed=0)
     assert (envs.step(envs.action_space.sample())[1] != 0).all()
     envs.close()
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        gym.vector.SyncVectorEnv,
+        lambda makers: wrappers.vector.RecordEpisodeStatistics(gym.vector.AsyncVectorEnv(makers)),
+        lambda makers: vec_env.VecMonitor(vec_env.DummyVecEnv(makers)),
+        functools.partial(vec_env.SubprocVecEnv, start_method="fork"),
+    ],
+)
+def test_each_copy_has_its_own_plant_and_alike_ones_share_it(kind):
+    noises = [{}, {"process_noise": 0.1}, {"sensor_noise": 0.2}, {"process_noise": 0.1}]
+    envs = kind([functools.partial(heat, **noise) for noise in noises])
+    found = plants(envs)
+    envs.close()
+    sizes = [(plant.process_noise, plant.sensor_noise) for plant in found]
+    assert sizes == [(0, 0), (0.1, 0), (0, 0.2), (0.1, 0)] and found[1] is found[3]
+
+
+def test_copies_that_are_all_alike_have_one_plant():
+    alike = (gym.make_vec(HEAT, 3, mode, process_noise=0.1) for mode in ("sync", None))
+    for env in (heat(process_noise=0.1), *alike):
+        assert [plant.process_noise for plant in plants(env)] == [0.1]
 
 
 class VecPassing(vec_env.VecEnvWrapper):
