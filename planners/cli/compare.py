@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from planners.adapters.sb3_files import model_path
-from planners.bench.comparison import DEFAULT_PLANNERS, compare
+from planners.bench.comparison import compare
 from planners.bench.sweep import RANDOM_EPISODES
 from planners.cli.options import add_sweep_arguments, case_arguments
+
+_PLANNERS = "tsa,tree-only,lqr,zero"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of `tsa-gym compare`."""
     add = parser.add_argument
-    add("--planners", default=DEFAULT_PLANNERS, metavar="A,B", help="default: %(default)s")
+    add("--planners", default=_PLANNERS, metavar="A,B", help="default: %(default)s")
     add(
         "--model",
         action="append",

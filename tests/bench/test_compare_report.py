@@ -123,6 +123,7 @@ print([main(["compare", "heat", *each]) for each in flags])
         '".[cluster]"',
     ]
     assert any(line.split()[:2] == ["lqr", "0.0100429"] for line in done.stdout.splitlines())
+    assert any(line.startswith("tree-only  ") for line in done.stdout.splitlines())
     assert len(list(tmp_path.glob("results/heat-*/heat-nominal-histories.png"))) == 2  # and MPC's
 
 
