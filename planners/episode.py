@@ -29,6 +29,7 @@ class Episode:
     diverged: bool
     estimates: Array | None = None
     spreads: Array | None = None
+    reached: bool = False  # whether the problem's `until` ended it
 
     @property
     def cost(self) -> float:
@@ -109,4 +110,5 @@ def rollout(
         diverged=bool(info.get("diverged", False)),
         estimates=means,
         spreads=spreads,
+        reached=bool(info.get("reached", False)),
     )

@@ -89,6 +89,10 @@ class TSAPlanner(ModelPlanner):
     ) -> None:
         super().__init__(env, estimator)
         problem, members = self.problem, self.action_map.control_set
+        plant = unwrap(env)[0].plant
+        for name in ("process_noise", "sensor_noise"):
+            if callable(getattr(plant, name)) or np.ndim(getattr(plant, name)):
+                raise ValueError(f"TSAPlanner takes {name} only as one number.")
         space = _control_space(problem, self.action_map)
         self.feedback = checks.choice("feedback", feedback, ("rbf", "nearest"))
         self.risk = checks.non_negative("risk", risk)

@@ -1,4 +1,4 @@
-"""The four kinds of constraint, and the guarded calls that evaluate them."""
+"""The four kinds of constraint, where an episode ends, and the calls that evaluate them."""
 
 from collections.abc import Callable
 
@@ -19,11 +19,24 @@ class Constraints:
     control_constraint: Batched | None = None
     terminal_constraint: Callable[[Array], Array] | None = None
     terminal_equality: Callable[[Array], Array] | None = None
+    until: Callable[[Array, float], Array] | None = None
 
     @property
     def is_constrained(self) -> bool:
         """Whether there is a constraint of any kind, bounds on the controls apart."""
         return any(getattr(self, kind) is not None for kind in KINDS)
+
+    def ending_values(self, states: Array, n: int) -> Array:
+        """`until` at step n, (k,): an episode ends where it is at most zero. +∞ without one."""
+        if self.until is None:
+            return np.full(len(states), np.inf)
+        return checks.returned("until", self.until(states.copy(), n * self.dt), states.shape[:1])
+
+    def ends(self, states: Array, n: int) -> Array:
+        """Whether an episode ends on arriving at each state at step n, by `until` or the clock."""
+        if n == self.n_steps:
+            return np.ones(len(states), dtype=bool)
+        return self.ending_values(states, n) <= 0
 
     def constraint_values(self, states: Array, n: int) -> Array:
         """The state constraints at step n; feasible where all are at most zero."""
@@ -39,26 +52,31 @@ class Constraints:
         return _columns("control_constraint", values, len(states))
 
     def terminal_constraint_values(self, states: Array) -> Array:
-        """The inequalities at the horizon; feasible where all are at most zero."""
+        """The inequalities on the last state; feasible where all are at most zero."""
         if self.terminal_constraint is None:
             return np.zeros((len(states), 0))
         return _columns("terminal_constraint", self.terminal_constraint(states.copy()), len(states))
 
     def terminal_equality_values(self, states: Array) -> Array:
-        """The equalities at the horizon; feasible where all are zero."""
+        """The equalities on the last state; feasible where all are zero."""
         if self.terminal_equality is None:
             return np.zeros((len(states), 0))
         return _columns("terminal_equality", self.terminal_equality(states.copy()), len(states))
 
     def step_residuals(self, states: Array, controls: Array, after: Array, n: int) -> Array:
-        """All that step n must keep at or below zero, (k, c). An equality gives two columns."""
+        """All that step n must keep at or below zero, (k, c). An equality gives two columns.
+
+        With `until` the terminal columns are there at every step, and zero in the rows that go on.
+        """
         parts = [
             self.control_constraint_values(states, controls, n),
             self.constraint_values(after, n + 1),
         ]
-        if n + 1 == self.n_steps:
+        if n + 1 == self.n_steps or self.until is not None:
             misses = self.terminal_equality_values(after)
-            parts += [self.terminal_constraint_values(after), misses, -misses]
+            last = np.hstack([self.terminal_constraint_values(after), misses, -misses])
+            if last.size:
+                parts.append(np.where(self.ends(after, n + 1)[:, None], last, 0.0))
         return np.concatenate(parts, axis=1)
 
     def step_violations(self, states: Array, controls: Array, after: Array, n: int) -> Array:

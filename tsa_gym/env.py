@@ -35,8 +35,9 @@ class ControlEnv(gym.Env[Array, Any]):
     | With `sensors` | the readings, then the last control in physical units, then n/N |
     | Action | a Box [−1, 1]^m, mapped onto the bounds and clipped; Discrete for a finite set |
     | Reward | minus the step's discounted cost; the last includes the terminal cost |
-    | End | `terminated` at the horizon, or when the state diverges, at a large finite charge |
+    | End | `terminated` at the horizon, by `until`, or on diverging, at a large finite charge |
     | info | `state`, `time`, any `violation`; `step` adds `control`, `cost`, `diverged` |
+    | With `until` | info also has `reached`: whether the goal ended the episode |
 
     | Argument | Meaning |
     |---|---|
@@ -44,11 +45,13 @@ class ControlEnv(gym.Env[Array, Any]):
     | `action_levels` | allow only this many evenly spaced values per input |
     | `initial_spread` | size of a random change to the initial state |
     | `process_noise` | each step adds a disturbance of this size times √dt |
-    | `sensor_noise` | size of the error in each observation, or in each sensor's reading |
+    | `sensor_noise` | size of the error in the readings: a number, or one for each |
     | `sensors` | a count, positions, or a (p, d) matrix; None observes the whole state |
     | `render_mode` | `"rgb_array"` or `"human"` |
 
     Noise is a Gaussian mix of the grid's smooth modes, or independent per entry without a grid.
+    `process_noise` may be a number, a size for each entry, or (states, controls, t) → (k, d) sizes,
+    which scale that mix; or a (d, r) matrix, whose columns are mixed in its place.
     Each sensor has its own independent error. A count or positions make point sensors on the
     grid's first field; without a grid, positions are indices into the state.
     `reset(options={"state": y, "step": n})` starts anywhere.
@@ -63,8 +66,8 @@ class ControlEnv(gym.Env[Array, Any]):
         normalize_actions: bool = True,
         action_levels: int | None = None,
         initial_spread: float = 0.0,
-        process_noise: float = 0.0,
-        sensor_noise: float = 0.0,
+        process_noise: Any = 0.0,
+        sensor_noise: Any = 0.0,
         sensors: Any = None,
         render_mode: str | None = None,
     ) -> None:
@@ -109,8 +112,10 @@ class ControlEnv(gym.Env[Array, Any]):
         violations = self.plant.step_violations(self.state[None], controls, moved.states, n)
         info = self._describe(moved.states, n + 1, violations)
         info.update(control=controls[0], cost=cost, diverged=diverged)
+        if self.problem.until is not None:
+            info["reached"] = bool(moved.reached[0])
         self.state, self.step_index = moved.states[0], n + 1
-        self._running = not diverged and n + 1 < self.problem.n_steps
+        self._running = not (diverged or moved.reached[0]) and n + 1 < self.problem.n_steps
         if self._renderer is not None:
             self._renderer.record(self.state, controls[0])
             self._show()

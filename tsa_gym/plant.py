@@ -1,6 +1,5 @@
 """A problem as environments run it: with noise, charges and divergence, on batches of states."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from gymnasium import spaces
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.divergence import divergence_charge, refuse_unless_overflow
+from tsa_gym.noise import ProcessNoise, mixed, noise_sizes
 from tsa_gym.problem import Problem
 from tsa_gym.sensors import sensor_matrix
 
@@ -25,6 +25,7 @@ class Transition(NamedTuple):
     states: Array
     costs: Array  # discounted to time 0, with the terminal cost or the charge for diverging
     diverged: Array
+    reached: Array  # where `until` ends the episode
 
 
 class Plant:
@@ -34,23 +35,44 @@ class Plant:
         self,
         problem: Problem,
         initial_spread: float,
-        process_noise: float,
-        sensor_noise: float,
+        process_noise: Any,
+        sensor_noise: Any,
         sensors: Any,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a tsa_gym.Problem, got {type(problem).__name__}.")
         self.problem = problem
         self.initial_spread = checks.non_negative("initial_spread", initial_spread)
-        self.process_noise = checks.non_negative("process_noise", process_noise)
-        self.sensor_noise = checks.non_negative("sensor_noise", sensor_noise)
+        self.noise = ProcessNoise.of(problem, process_noise)
+        self._disturbance = self.noise.typical_size * np.sqrt(problem.horizon)
         self.sensors = None if sensors is None else sensor_matrix(problem, sensors)
-        size = problem.state_dim
+        size = problem.state_dim if self.sensors is None else self.sensors.shape[0]
+        self.sensor_noise: Any = noise_sizes("sensor_noise", sensor_noise, size, "reading")
         if self.sensors is not None:
-            size = self.sensors.shape[0] + problem.control_dim
+            size += problem.control_dim
         # Finite bounds, because Gymnasium's checker warns of infinite ones.
         high = np.append(np.full(size, _FLOAT32_MAX), 1.0).astype(np.float32)
         self.observation_space = spaces.Box(np.append(-high[:-1], np.float32(0)), high)
+
+    @property
+    def process_noise(self) -> Any:
+        """As it was given; `noise` is what it means."""
+        return self.noise.given
+
+    @property
+    def has_sensor_noise(self) -> bool:
+        """Whether any reading has an error."""
+        return isinstance(self.sensor_noise, np.ndarray) or self.sensor_noise > 0
+
+    @property
+    def has_random_starts(self) -> bool:
+        """Whether episodes start in different places."""
+        return self.initial_spread > 0
+
+    @property
+    def is_random(self) -> bool:
+        """Whether episodes differ from seed to seed."""
+        return self.has_random_starts or self.has_sensor_noise or self.noise.count > 0
 
     def start(self, rngs: Generators, options: dict[str, Any] | None) -> tuple[Array, int]:
         """The states and the step that `reset` starts from."""
@@ -70,8 +92,8 @@ class Plant:
 
     def state_limits(self, starts: Array) -> Array:
         """For each start, the size of an entry past which its episode has diverged."""
-        noise = self.process_noise * np.sqrt(self.problem.horizon)
-        scale = np.maximum(np.abs(starts).max(axis=1), max(self.problem.state_scale, noise))
+        least = max(self.problem.state_scale, self._disturbance)
+        scale = np.maximum(np.abs(starts).max(axis=1), least)
         return np.minimum(_DIVERGED * scale, _FLOAT32_MAX)
 
     def step(
@@ -84,19 +106,26 @@ class Plant:
             diverged = ~(np.abs(after).max(axis=1) <= limits)
             if diverged.any():
                 refuse_unless_overflow("step", after, n, problem.next_states, states, controls, n)
-            after = self._disturbed(after, self.process_noise * math.sqrt(problem.dt), rngs)
-            name = "running_cost"
-            if n + 1 == problem.n_steps and np.isfinite(costs[~diverged]).all():
-                costs = costs + problem.step_discount * problem.final_cost(after)
-                name = "terminal_cost"
+            if self.noise.count:
+                after = after + self._kicks(states, controls, n, rngs)
+                diverged |= ~np.isfinite(after).all(axis=1)
             if not (np.isfinite(costs) | diverged).all():
-                live = states[~diverged], controls[~diverged], after[~diverged]
-                refuse_unless_overflow(name, costs[~diverged], n, self._all_costs, *live, n)
+                live = states[~diverged], controls[~diverged], n
+                refuse_unless_overflow(
+                    "running_cost", costs[~diverged], n, problem.step_cost, *live
+                )
+                diverged |= ~np.isfinite(costs)
+            reached = self._reached(after, diverged, n)
+            ending = ~diverged if n + 1 == problem.n_steps else reached
+            if ending.any():
+                last = problem.final_cost(after[ending])
+                refuse_unless_overflow("terminal_cost", last, n, problem.final_cost, after[ending])
+                costs[ending] += problem.step_discount * last
                 diverged |= ~np.isfinite(costs)
             costs *= problem.step_discount**n
             for i in diverged.nonzero()[0]:
                 after[i], costs[i] = states[i], divergence_charge(problem, states[i], limits[i], n)
-        return Transition(after, costs, diverged)
+        return Transition(after, costs, diverged, reached & ~diverged)
 
     def sensor_streams(self, rngs: Generators) -> Generators:
         """Sensors draw from their own, so that a seed's disturbances do not depend on them."""
@@ -108,7 +137,7 @@ class Plant:
             measured = self._disturbed(states, self.sensor_noise, rngs)
         else:
             readings = (self.sensors @ states.T).T
-            if self.sensor_noise:
+            if self.has_sensor_noise:
                 readings = readings + self.sensor_noise * _draws(rngs, readings.shape[1])
             if controls is None:
                 controls = np.zeros((len(states), self.problem.control_dim))
@@ -128,15 +157,32 @@ class Plant:
             return np.zeros(len(states))
         return _finite(self.problem.step_violations(states, controls, after, n), n + 1)
 
-    def _disturbed(self, states: Array, size: float, rngs: Generators) -> Array:
-        if size == 0:
+    def _disturbed(self, states: Array, size: float | Array, rngs: Generators) -> Array:
+        if isinstance(size, float) and not size:
             return states
-        grid = self.problem.grid
-        noise = size * _draws(rngs, states.shape[1] if grid is None else len(grid.modes))
-        return states + (noise if grid is None else noise @ grid.modes)
+        modes = None if self.problem.grid is None else self.problem.grid.modes
+        draws = _draws(rngs, states.shape[1] if modes is None else len(modes))
+        return states + mixed(size, draws, modes)
 
-    def _all_costs(self, states: Array, controls: Array, after: Array, n: int) -> Array:
-        return self.problem.step_cost(states, controls, n) + self.problem.final_cost(after)
+    def _kicks(self, states: Array, controls: Array, n: int, rngs: Generators) -> Array:
+        draws = _draws(rngs, self.noise.count)
+        kicks = self.noise.kicks(states, controls, n, draws)
+        if not self.noise.additive:
+            arguments = states, controls, n, draws
+            refuse_unless_overflow("process_noise", kicks, n, self.noise.kicks, *arguments)
+        return kicks
+
+    def _reached(self, after: Array, diverged: Array, n: int) -> Array:
+        reached = np.zeros(len(after), dtype=bool)
+        if self.problem.until is not None and not diverged.all():
+            values = self.problem.ending_values(after[~diverged], n + 1)
+            if np.isnan(values).any():
+                raise ValueError(
+                    f"until returned NaN after step {n}. It must be a number at every state: "
+                    "positive to go on. The environment has not moved."
+                )
+            reached[~diverged] = values <= 0
+        return reached
 
 
 def _draws(rngs: Generators, count: int) -> Array:

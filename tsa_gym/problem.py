@@ -37,8 +37,9 @@ class Problem(SteppedProblem):
     | `discount` | the rate λ |
     | `constraint` | (states, t) → (k,) or (k, c); y₁ … y_N are feasible where all are ≤ 0 |
     | `control_constraint` | (states, controls, t) → (k,) or (k, c); ≤ 0 at every step |
-    | `terminal_constraint` | (states) → (k,) or (k, c); ≤ 0 at the horizon |
-    | `terminal_equality` | (states) → (k,) or (k, c); 0 at the horizon |
+    | `terminal_constraint` | (states) → (k,) or (k, c); ≤ 0 at the last state |
+    | `terminal_equality` | (states) → (k,) or (k, c); 0 at the last state |
+    | `until` | (states, t) → (k,); the first of y₁ … y_N where it is ≤ 0 is the last state |
     | `autonomous` | whether no function depends on t |
     | `jacobians` | a `Jacobians`; without it planners take differences |
     | `grid` | a `Grid`, for the L² norm, smooth noise and pictures |
@@ -274,7 +275,7 @@ class Problem(SteppedProblem):
         **rest: Any,
     ) -> Self:
         size, inputs = parts["B"].shape
-        timed = ("constraint", "control_constraint")  # they take t, and may use it
+        timed = ("constraint", "control_constraint", "until")  # they take t, and may use it
         moving = callable(cost.reference)
         rest.setdefault("autonomous", not moving and all(rest.get(name) is None for name in timed))
         if moving and rest["autonomous"]:

@@ -47,6 +47,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
         control_constraint: Batched | None = None,
         terminal_constraint: Callable[[Array], Array] | None = None,
         terminal_equality: Callable[[Array], Array] | None = None,
+        until: Callable[[Array, float], Array] | None = None,
         autonomous: bool = False,
         jacobians: Jacobians | None = None,
         grid: Grid | None = None,
@@ -75,6 +76,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
         self.control_constraint = control_constraint
         self.terminal_constraint = terminal_constraint
         self.terminal_equality = terminal_equality
+        self.until = until
         self.autonomous = bool(autonomous)
         self.jacobians = jacobians
         self.grid = grid
@@ -179,7 +181,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
         return weight * dy, weight * du
 
     def _check_parts(self) -> None:
-        for name in ("step", "running_cost", "terminal_cost", "target", *KINDS):
+        for name in ("step", "running_cost", "terminal_cost", "target", "until", *KINDS):
             if getattr(self, name) is not None or name == "step":
                 checks.function(name, getattr(self, name))
         for name, kind in (("jacobians", Jacobians), ("grid", Grid)):
@@ -211,6 +213,8 @@ class SteppedProblem(Constraints, PicklesFunctions):
             "terminal_constraint": self.terminal_constraint_values(states),
             "terminal_equality": self.terminal_equality_values(states),
         }
+        if self.until is not None:  # which may be infinite, before a goal opens
+            results["until"] = np.sign(self.ending_values(states, 1))
         if self.jacobians is not None:
             if self.jacobians.terminal_cost is None and self.terminal_cost is not _no_terminal_cost:
                 raise ValueError("The problem has a terminal_cost, so jacobians needs one too.")

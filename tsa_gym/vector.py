@@ -111,12 +111,14 @@ class ControlVectorEnv(VectorEnv):
             )
         controls = self.single_env.action_map.controls(actions, self.num_envs)
         moving = ~self._ended
-        costs, diverged = self._advance(moving, controls)
+        costs, diverged, reached = self._advance(moving, controls)
         self._actions = np.array(actions)
-        terminated = moving & (diverged | (self._steps == self.problem.n_steps))
+        terminated = moving & (diverged | reached | (self._steps == self.problem.n_steps))
         truncated = moving & (self._steps - self._first_steps >= self._time_limit)
         ended = terminated | truncated
         outcome = {"control": controls, "cost": costs, "diverged": diverged}
+        if self.problem.until is not None:
+            outcome["reached"] = reached
 
         infos: Infos = {}
         restarting = ~moving
@@ -206,7 +208,7 @@ class ControlVectorEnv(VectorEnv):
         for i in np.flatnonzero(chosen) if self._renderers else ():
             self._renderers[i].start(self._states[i], n)
 
-    def _advance(self, moving: Array, controls: Array) -> tuple[Array, Array]:
+    def _advance(self, moving: Array, controls: Array) -> tuple[Array, Array, Array]:
         """Step the moving copies, or none of them if the problem raises an error."""
         results = []
         for n in np.unique(self._steps[moving]).tolist():
@@ -219,14 +221,15 @@ class ControlVectorEnv(VectorEnv):
             )
             violations = self._plant.step_violations(states, applied, moved.states, n)
             results.append((rows, moved, seen, violations))
-        costs, diverged = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)
+        costs = np.zeros(self.num_envs)
+        diverged, reached = np.zeros((2, self.num_envs), dtype=bool)
         for rows, moved, seen, violations in results:
-            self._states[rows], costs[rows], diverged[rows] = moved
+            self._states[rows], costs[rows], diverged[rows], reached[rows] = moved
             self._observations[rows], self._violations[rows] = seen, violations
         self._steps += moving
         for i in np.flatnonzero(moving) if self._renderers else ():
             self._renderers[i].record(self._states[i], controls[i])
-        return costs, diverged
+        return costs, diverged, reached
 
     def _describe(self, chosen: Array) -> Infos:
         entries = {"state": self._states, "time": self._steps * self.problem.dt}

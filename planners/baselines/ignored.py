@@ -1,10 +1,20 @@
-"""The warning of a baseline that takes no account of constraints."""
+"""What a baseline says of the parts of a problem that it takes no account of."""
 
 import warnings
 
 from planners.base import ModelPlanner
 from planners.core.errors import PlanWarning
+from tsa_gym import Problem
 from tsa_gym.constraints import KINDS
+
+
+def refuse_until(problem: Problem, name: str) -> None:
+    """For a method whose last step is fixed."""
+    if problem.until is not None:
+        raise ValueError(
+            f"{name} plans to the horizon, so it cannot take a problem with until. "
+            "Use TSAPlanner or MPPIPlanner, or drop until."
+        )
 
 
 def warn_of_ignored_constraints(planner: ModelPlanner) -> None:

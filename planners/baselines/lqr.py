@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from planners.base import ModelPlanner
-from planners.baselines.ignored import warn_of_ignored_constraints
+from planners.baselines.ignored import refuse_until, warn_of_ignored_constraints
 from planners.baselines.linearisation import Linearisation
 from planners.baselines.shooting import simulate, track
 from planners.baselines.sweeps import Feedback, sweep_back
@@ -30,6 +30,7 @@ class LQRPlanner(ModelPlanner):
 
     def __init__(self, env: Any, *, estimator: str | None = None) -> None:
         super().__init__(env, estimator)
+        refuse_until(self.problem, "LQRPlanner")
         warn_of_ignored_constraints(self)
         problem, start = self.problem, self.problem.initial_state
         self.linearised: bool = not problem.is_linear_quadratic

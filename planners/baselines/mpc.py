@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from planners.baselines.ignored import refuse_until
 from planners.baselines.iterative_lqr import MAX_UNKNOWNS, descend_with_feedback, is_unstable
 from planners.baselines.lqr import regulators
 from planners.baselines.open_loop import improve, rank, solve_open_loop
@@ -49,6 +50,7 @@ class MPCPlanner(Replanner[_Memory]):
         estimator: str | None = None,
     ) -> None:
         super().__init__(env, estimator)
+        refuse_until(self.problem, "MPCPlanner")
         checks.choice("rounding", rounding, ROUNDINGS)
         self.starts = checks.count("starts", starts)
         self.iterations = checks.count("iterations", iterations)

@@ -80,12 +80,19 @@ class MPPIPlanner(Replanner[Array]):
         problem = self.problem
         states = np.tile(state, (len(trials), 1))
         costs, violations = np.zeros((2, len(trials)))
+        going = np.arange(len(trials))
         with np.errstate(all="ignore"):
             for k in range(trials.shape[1]):
-                before, (states, charges) = states, problem.advance(states, trials[:, k], n + k)
-                costs += problem.step_discount**k * charges
-                violations += problem.step_violations(before, trials[:, k], states, n + k)
-            costs += problem.step_discount ** trials.shape[1] * problem.final_cost(states)
+                controls = trials[going, k]
+                before, (states, charges) = states, problem.advance(states, controls, n + k)
+                costs[going] += problem.step_discount**k * charges
+                violations[going] += problem.step_violations(before, controls, states, n + k)
+                if (ending := problem.ends(states, n + k + 1)).any():
+                    last = problem.final_cost(states[ending])
+                    costs[going[ending]] += problem.step_discount ** (k + 1) * last
+                    going, states = going[~ending], states[~ending]
+                if not going.size:
+                    break
             violations[~np.isfinite(costs + violations)] = np.inf
         if violations.min() == 0:
             return np.where(violations == 0, costs, np.inf), True

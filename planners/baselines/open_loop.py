@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
+from planners.baselines.ignored import refuse_until
 from planners.baselines.shooting import ROUNDING, Penalty, Plan, gradient, merit, simulate
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
@@ -32,6 +33,7 @@ def solve_open_loop(
 
     The first start is the best of a few constant controls, and the rest are random.
     """
+    refuse_until(problem, "Shooting")
     state = problem.initial_state if state is None else state
     guesses = starting_guesses(problem, starts, step, seed)
     plans = [simulate(problem, state, u) for u in guesses]

@@ -13,7 +13,8 @@ def exact_optimum(env_or_problem: Any, state: Any = None) -> float | None:
 
     `env_or_problem` must be convex and linear-quadratic. It may be unstable, and any constraints
     must be affine. The result is None where there is no proof: for any other problem, an infeasible
-    one, discrete actions, noise, a random start and no `state`, or more than 2,000 steps × inputs.
+    one, `until`, discrete actions, noise, a random start and no `state`, or more than 2,000 steps ×
+    inputs.
     """
     problem = env_or_problem
     if not isinstance(problem, Problem):
@@ -21,9 +22,13 @@ def exact_optimum(env_or_problem: Any, state: Any = None) -> float | None:
         if not hasattr(env, "plant") or env.action_map.control_set is not None:
             return None
         plant, problem = env.plant, env.problem
-        if plant.process_noise or plant.sensor_noise or (plant.initial_spread and state is None):
+        if (
+            plant.noise.count
+            or plant.has_sensor_noise
+            or (plant.has_random_starts and state is None)
+        ):
             return None
-    if problem.control_set is not None:
+    if problem.control_set is not None or problem.until is not None:
         return None
     start = problem.initial_state if state is None else state
     start = checks.vector("state", start, problem.state_dim)

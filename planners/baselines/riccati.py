@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from planners.baselines.ignored import refuse_until
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
 from tsa_gym.limits import MAX_DENSE_UNKNOWNS
@@ -27,6 +28,7 @@ def riccati_path(problem: Problem) -> RiccatiPath:
         )
     if any(part is not None for part in (problem.E, problem.C, problem.N, problem.reference)):
         raise ValueError("The Riccati solution takes no E, C, N or reference. Use LQRPlanner.")
+    refuse_until(problem, "The Riccati solution")
     size = checks.count("The state's size", problem.state_dim, most=MAX_DENSE_UNKNOWNS)
     try:
         steer = linalg.cho_solve(linalg.cho_factor(problem.R), problem.B.T)

@@ -8,7 +8,13 @@ from tsa_gym.problem import Problem
 
 Fingerprint = dict[str, Array]
 
-OPTIONAL_PARTS = ("control constraint", "terminal constraint", "terminal equality", "reference")
+OPTIONAL_PARTS = (
+    "control constraint",
+    "terminal constraint",
+    "terminal equality",
+    "reference",
+    "until",
+)
 
 
 def fingerprint(problem: Problem, control_set: Array | None = None) -> Fingerprint:
@@ -79,11 +85,13 @@ def _answers(problem: Problem, states: Array, controls: Array) -> Fingerprint:
         course = np.array([list(map(checksum, at(n))) for n in steps]).T
         limits = (problem.control_constraint_values(states, controls, n) for n in steps)
         times = problem.dt * np.arange(0 if problem.reference is None else last + 2)
+        ends = [] if problem.until is None else steps
         return answers | {
             "terminal cost": problem.final_cost(states),
             "course in time": course,
             "control constraint": np.array(list(limits)),
             "terminal constraint": problem.terminal_constraint_values(states),
             "terminal equality": problem.terminal_equality_values(states),
+            "until": np.array([problem.ending_values(states, n + 1) for n in ends]),
             "reference": np.array([checksum(problem.reference_at(t)) for t in times]),
         }

@@ -22,7 +22,7 @@ class LinearModel(Constraints):
         self.problem, self.basis, self.autonomous = problem, basis, problem.autonomous
         self.step_discount = problem.step_discount
         self.dt, self.n_steps = problem.dt, problem.n_steps
-        for kind in KINDS:
+        for kind in (*KINDS, "until"):
             setattr(self, kind, _of_coordinates(getattr(problem, kind), basis))
         self._tracks, self._terms = problem.reference is not None, dict[int, tuple[Array, float]]()
         problem = problem.without_reference()

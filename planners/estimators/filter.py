@@ -29,6 +29,9 @@ class Filter:
 
     def __init__(self, plant: Plant, kind: str | None) -> None:
         self.problem = problem = plant.problem
+        for name in ("process_noise", "sensor_noise"):
+            if callable(getattr(plant, name)) or np.ndim(getattr(plant, name)):
+                raise ValueError(f"The filters take {name} only as one number.")
         self.sensors = plant.sensors
         self._weights = None if plant.sensors is None else abs(plant.sensors)
         self._initial_spread, self._sensor_noise = plant.initial_spread, plant.sensor_noise

@@ -71,7 +71,7 @@ def galerkin(problem: Problem, basis: Array) -> Problem:
         "control_set": problem.control_set,
         "discount": problem.discount,
         "autonomous": problem.autonomous,
-        **{kind: _of_coordinates(getattr(problem, kind), basis) for kind in KINDS},
+        **{kind: _of_coordinates(getattr(problem, kind), basis) for kind in (*KINDS, "until")},
     }
     if is_semilinear(problem):
         model = Problem.semilinear(**_dynamics(problem, basis), **_cost(problem, basis), **common)

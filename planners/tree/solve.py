@@ -109,6 +109,8 @@ class TreeSettings:
         share_levels: bool | None,
         memory_limit: float,
     ) -> None:
+        if problem.until is not None:
+            raise ValueError("The tree grows to the horizon, so it cannot take until.")
         self.problem = problem
         self.controls = finite_controls(problem, controls)
         weighted = checks.choice("norm", norm, ("euclidean", "l2")) == "l2"

@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from planners.baselines.ignored import refuse_until
 from planners.bench.peers.steps import Step, explicit_step, implicit_step
 from planners.bench.peers.tracing import ca, constant, traced
 from tsa_gym import Problem
@@ -31,6 +32,7 @@ class Statement:
                 "the program would be dense. Compare with L-BFGS-B and adjoints instead."
             )
         assert isinstance(task, Problem)
+        refuse_until(task, "A peer")
         self.problem, self._explicit = task, explicit
         self._y = y = ca.SX.sym("y", task.state_dim)
         self.has_intermediate_state = False
