@@ -170,6 +170,13 @@ def returned(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     return borrowed(name, value, shape).copy()
 
 
+def returned_pair(name: str, pair: Any, states: Array, controls: Array) -> tuple[Array, Array]:
+    """`returned`, for a derivative by the states and one by the controls."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"{name} must return a pair: by the states, and by the controls.")
+    return returned(name, pair[0], states.shape), returned(name, pair[1], controls.shape)
+
+
 def borrowed(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """`returned` without the copy, for a result that is used up before the function runs again."""
     if type(value) is not np.ndarray or value.dtype is not _FLOAT:
@@ -177,7 +184,8 @@ def borrowed(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if value.shape != shape:
         raise ValueError(
             f"{name} returned shape {value.shape} for a batch of {shape[0]}; it must return "
-            f"shape {shape}. Functions are batched: one row per state."
+            f"shape {shape}. Functions are batched: one row per state. If yours take one state "
+            "at a time, pass batched=False."
         )
     return value
 

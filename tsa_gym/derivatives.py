@@ -25,13 +25,23 @@ class Jacobians:
     terminal_cost: Callable[[Array], Array] | None = None
 
 
-def central_gradient(function: Callable[[Array], Array], states: Array) -> Array:
-    """The gradient of a batched scalar function at each state, by central differences."""
-    size = states.shape[1]
-    gradients = np.empty(states.shape)
-    for state, gradient in zip(states, gradients, strict=True):
-        nudge = 1e-5 * (np.abs(state).max() or 1.0)
-        for entries in np.array_split(np.arange(size), 1 + size**2 // 2_000_000):
-            moves = nudge * np.eye(len(entries), size, entries[0])
-            gradient[entries] = (function(state + moves) - function(state - moves)) / (2 * nudge)
-    return gradients
+def central_gradient(function: Callable[..., Array], points: Array, *held: Array) -> Array:
+    """The gradient of a batched scalar function by its first argument, by central differences.
+
+    `held` are its other arguments, with a row for each of the points.
+    """
+    count, size = points.shape
+    largest = np.abs(points).max(axis=1, initial=0.0)
+    nudges = 1e-5 * np.where(largest > 0, largest, 1.0)
+    gradients = np.empty(points.size)
+    width = size + sum(each.shape[1] for each in held)
+    for part in np.array_split(np.arange(points.size), 1 + points.size * width // 2_000_000):
+        rows, entries = np.divmod(part, size)
+        moves = np.zeros((len(part), size))
+        moves[np.arange(len(part)), entries] = nudges[rows]
+        ahead, behind = (
+            function(points[rows] + move, *(each[rows] for each in held))
+            for move in (moves, -moves)
+        )
+        gradients[part] = (ahead - behind) / (2 * nudges[rows])
+    return gradients.reshape(count, size)

@@ -11,6 +11,7 @@ from tsa_gym.problem import Problem
 
 def divergence_charge(problem: Problem, state: Array, limit: float, n: int) -> float:
     """Ten times a whole episode at the dearest state found between zero and the limit."""
+    problem = problem.guarded()  # no episode has been to these states
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(state)))
     shapes = np.vstack([np.ones_like(state), np.where(state < 0, -1.0, 1.0), signs])
     shapes = np.vstack([shapes, -shapes])

@@ -109,7 +109,7 @@ def _probed(problem: Problem, function: Batched) -> Array:
     controls = problem.sample_controls()
     starts = np.tile(problem.initial_state, (len(controls), 1))
     with np.errstate(all="ignore"):
-        after = problem.next_states(starts, controls, 0)
+        after = problem.guarded().next_states(starts, controls, 0)
         states = np.vstack([starts, np.where(np.isfinite(after), after, starts)])
         controls = np.vstack([controls, controls[::-1]])
         times = problem.dt * np.unique(np.linspace(0, problem.n_steps - 1, 8).astype(int))

@@ -1,7 +1,10 @@
-"""A problem in discrete time, and the guarded calls through which all code evaluates it."""
+"""A problem in discrete time, and the checked calls through which all code evaluates it."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,15 +16,27 @@ from tsa_gym.arrays import Array, Batched, Gradients
 from tsa_gym.constraints import KINDS, Constraints
 from tsa_gym.control_range import working_bounds
 from tsa_gym.derivatives import Jacobians
+from tsa_gym.functions import (
+    Functions,
+    RowByRow,
+    is_ours,
+    naming_unbatched,
+    row_shapes,
+    sized_bounds,
+)
 from tsa_gym.grid import Grid
+from tsa_gym.guard import Guard
 from tsa_gym.limits import MAX_UNKNOWNS
 from tsa_gym.pickling import PicklesFunctions
+from tsa_gym.probes import DOUBLE, Probes
 from tsa_gym.schemes.stepper import Stepper
+from tsa_gym.soundness import PROMISES, Fault, faults
 
 _ONE_INPUT = (
     "Without control_bounds the problem has one input. For m unbounded inputs, pass "
     "control_bounds=(-numpy.inf, [numpy.inf] * m)."
 )
+_JACOBIANS = ("step", "running_cost", "terminal_cost")
 
 
 class SteppedProblem(Constraints, PicklesFunctions):
@@ -30,6 +45,9 @@ class SteppedProblem(Constraints, PicklesFunctions):
     The methods take the step index n. They hand the user's functions copies and check the shapes
     that come back. NaN and infinity pass through, since a planner just drops such a branch.
     """
+
+    _guarded: Any = None
+    _unguarded: Any = None  # the problem of which this is the guarded twin
 
     def __init__(
         self,
@@ -49,6 +67,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
         terminal_equality: Callable[[Array], Array] | None = None,
         until: Callable[[Array, float], Array] | None = None,
         autonomous: bool = False,
+        batched: bool = True,
         jacobians: Jacobians | None = None,
         grid: Grid | None = None,
         target: Callable[[float], Array] | None = None,
@@ -66,6 +85,8 @@ class SteppedProblem(Constraints, PicklesFunctions):
         self.dt = checks.positive("dt", dt)
         self.horizon = checks.positive("horizon", horizon)
         self.n_steps = checks.step_count(self.dt, self.horizon)
+        if not self._from_scheme:
+            control_bounds = sized_bounds(step, self.initial_state, control_bounds, batched)
         self.control_bounds, self.control_set = checks.admissible_controls(
             control_bounds, control_set
         )
@@ -81,14 +102,69 @@ class SteppedProblem(Constraints, PicklesFunctions):
         self.jacobians = jacobians
         self.grid = grid
         self.target = target
+        self._widths: dict[str, int] = {}  # of the constraints
         self._check_parts()
+        if not isinstance(batched, bool | np.bool_):
+            raise ValueError(f"batched must be True or False, got {batched!r:.60}.")
+        self.batched = bool(batched)
+        if not batched:
+            vars(self).update(vars(self._wrapped(RowByRow)))
         try:
-            with np.errstate(all="ignore"):
-                self._try_functions()
+            self._try_functions()
         except (IndexError, ValueError) as error:
             if control_bounds is None and control_set is None:
                 error.add_note(_ONE_INPUT)
             raise
+
+    @property
+    def functions(self) -> Functions:
+        """The user's own functions of states, batched, by the names of their arguments."""
+        found = self._given_functions().items()
+        ours = None, _no_running_cost, _no_terminal_cost, self._stepper.adjoint
+        return {
+            name: each
+            for name, each in found
+            if not (any(each is one for one in ours) or is_ours(each))
+        }
+
+    @cached_property
+    def fixed(self) -> bool:
+        """Whether nothing in it can change: it calls no function that a user wrote."""
+        return not self.functions
+
+    @cached_property
+    def precision(self) -> float:
+        """The relative rounding of its functions: 2e-16, or up to 1e-7 if they use float32."""
+        if not self.functions:
+            return DOUBLE
+        with np.errstate(all="ignore"):
+            return (
+                self._probes.precision() if self._unguarded is None else self._unguarded.precision
+            )
+
+    def guarded(self) -> Self:
+        """Its twin for a planner's branches, which may overflow or leave a function's domain.
+
+        The user's functions never see an overflowed row, and a row on which they raise gives NaN.
+        """
+        if self._guarded is None:
+            self._guarded = self
+            if self._unguarded is None and self.functions:
+                self._guarded = self._wrapped(Guard)
+                self._guarded._unguarded = self
+        return self._guarded
+
+    def require_sound(self, relied: Collection[str] = PROMISES) -> None:
+        """Try the user's functions, once, and raise ValueError for a slip that would go unseen.
+
+        `relied` names what the caller depends on: independent `rows`, answers that it `repeats`,
+        `autonomous`, `jacobians`. A slip in anything else is a warning.
+        """
+        faults = (self._unguarded or self)._faults
+        if refused := [fault.message for fault in faults if fault.promise in relied]:
+            raise ValueError(" ".join(refused))
+        for fault in faults:
+            warnings.warn(fault.message, stacklevel=2)
 
     def next_states(self, states: Array, controls: Array, n: int) -> Array:
         """The states after step n."""
@@ -136,7 +212,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
             late = self._rate_gradients(after, controls, n + 1, self.step_discount * self.dt / 2)
             costates, du = costates + late[0], du + late[1]
         moved = self.jacobians.step(states.copy(), controls.copy(), n * self.dt, costates.copy())
-        by_state, by_control = _checked_pair("jacobians.step", moved, states, controls)
+        by_state, by_control = checks.returned_pair("jacobians.step", moved, states, controls)
         return dy + by_state, du + by_control
 
     def final_gradient(self, states: Array) -> Array:
@@ -150,7 +226,9 @@ class SteppedProblem(Constraints, PicklesFunctions):
     @cached_property
     def working_bounds(self) -> tuple[Array, Array]:
         """Finite (low, high): `control_bounds`, with a generous size in place of each infinity."""
-        return working_bounds(self)
+        if self._unguarded is not None:
+            return self._unguarded.working_bounds
+        return working_bounds(self.guarded())
 
     def sample_controls(self) -> Array:
         """A few controls that are admissible and finite, extremes included."""
@@ -164,11 +242,53 @@ class SteppedProblem(Constraints, PicklesFunctions):
         """A typical size of the state's entries: the start's, or what the controls can add."""
         controls = self.sample_controls()
         with np.errstate(all="ignore"):
-            after = self.next_states(np.tile(self.initial_state, (len(controls), 1)), controls, 0)
+            starts = np.tile(self.initial_state, (len(controls), 1))
+            after = self.guarded().next_states(starts, controls, 0)
             moves = np.abs(after - self.initial_state).max(axis=1)
         # The median, so that a control that blows the state up does not set the scale.
         reach = self.n_steps * np.median(moves[np.isfinite(moves)])
         return float(max(np.abs(self.initial_state).max(), reach)) or 1.0
+
+    @cached_property
+    def _probes(self) -> Probes:
+        return Probes(self.guarded())
+
+    @cached_property
+    def _faults(self) -> list[Fault]:
+        with np.errstate(all="ignore"):
+            return list(faults(self._probes, self.precision)) if self.functions else []
+
+    def _given_functions(self) -> dict[str, Any]:
+        names = "running_cost", "terminal_cost", *KINDS, "until"
+        found = {} if self._from_scheme else {"step": self.step}
+        found |= {name: getattr(self, name) for name in names}
+        return found | {
+            f"jacobians.{name}": getattr(self.jacobians, name, None) for name in _JACOBIANS
+        }
+
+    def _wrapped(self, wrapper: type[RowByRow] | type[Guard]) -> Self:
+        """A twin with each of the user's functions inside the wrapper."""
+        functions = {}
+        for name, function in self.functions.items():
+            shapes: Any = (
+                [(self._widths[name],)] if name in self._widths else row_shapes(self, name)
+            )
+            done = isinstance(function, wrapper)
+            functions[name] = function if done else wrapper(name, function, shapes)
+        return self._with_functions(functions)
+
+    def _with_functions(self, functions: Functions) -> Self:
+        changes: dict[str, Any] = {name: f for name, f in functions.items() if "." not in name}
+        if parts := {name.partition(".")[2]: f for name, f in functions.items() if "." in name}:
+            changes["jacobians"] = replace(self.jacobians, **parts)  # type: ignore[type-var]
+        return self._but(**changes)
+
+    def _but(self, **changes: Any) -> Self:
+        twin = object.__new__(type(self))  # `copy` would pickle the functions
+        vars(twin).update(vars(self), **changes)
+        for name in ("_guarded", "_probes", "fixed"):
+            vars(twin).pop(name, None)
+        return twin
 
     def _rate(self, states: Array, controls: Array, n: int) -> Array:
         rate = self.running_cost(states.copy(), controls.copy(), n * self.dt)
@@ -177,7 +297,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
     def _rate_gradients(self, states: Array, controls: Array, n: int, weight: float) -> Gradients:
         assert self.jacobians is not None
         pair = self.jacobians.running_cost(states.copy(), controls.copy(), n * self.dt)
-        dy, du = _checked_pair("jacobians.running_cost", pair, states, controls)
+        dy, du = checks.returned_pair("jacobians.running_cost", pair, states, controls)
         return weight * dy, weight * du
 
     def _check_parts(self) -> None:
@@ -203,6 +323,17 @@ class SteppedProblem(Constraints, PicklesFunctions):
             controls = self.sample_controls()
         if len(controls) == self.state_dim:  # or a transposed result would pass
             controls = np.vstack([controls, controls[:1]])
+        with np.errstate(all="ignore"), naming_unbatched(self, self.initial_state, controls[2]):
+            try:
+                self._try_controls(controls)
+            except Exception:
+                # Some of the controls may lead straight out of a function's domain.
+                for control in controls:
+                    with suppress(Exception):
+                        return self._try_controls(np.tile(control, (len(controls), 1)))
+                raise
+
+    def _try_controls(self, controls: Array) -> None:
         states = np.tile(self.initial_state, (len(controls), 1))
         results = {
             "step": self.next_states(states, controls, 0),
@@ -226,6 +357,7 @@ class SteppedProblem(Constraints, PicklesFunctions):
                     f"{name} returned NaN or infinity at the initial state for every control "
                     "tried. It must be finite there: check the function, and dt."
                 )
+        self._widths = {kind: results[kind].shape[1] for kind in KINDS}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # nothing changes a problem once it is made
@@ -237,10 +369,3 @@ def _no_running_cost(states: Array, controls: Array, t: float) -> Array:
 
 def _no_terminal_cost(states: Array) -> Array:
     return np.zeros(len(states))
-
-
-def _checked_pair(name: str, pair: Any, states: Array, controls: Array) -> Gradients:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise ValueError(f"{name} must return a pair: by the states, and by the controls.")
-    by_state = checks.returned(name, pair[0], states.shape)
-    return by_state, checks.returned(name, pair[1], controls.shape)

@@ -38,6 +38,7 @@ class ControlVectorEnv(VectorEnv):
     ) -> None:
         self.single_env = ControlEnv(problem, **keywords)  # describes the copies; never stepped
         self.problem, self._plant = problem, self.single_env.plant
+        problem.require_sound(["rows"])
         most = MAX_BATCH_ENTRIES // max(problem.state_dim, 100)
         self.num_envs = size = checks.count("num_envs", num_envs, most=most)
         mode = getattr(autoreset_mode, "value", autoreset_mode)

@@ -4,11 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tsa_gym import Problem
 from tsa_gym.arrays import Array
+from tsa_gym.probes import DOUBLE
 
 Function = Callable[[Array], Array]  # one result, or row of results, per row of its argument
 
 _BATCH_ENTRIES = 2_000_000
+
+
+def coarseness(problem: Problem, root: int) -> float:
+    """How many times larger than in float64 a nudge must be to stand clear of the rounding.
+
+    The best nudge is the third `root` of the precision for a slope, and the fourth for a curvature.
+    """
+    return (problem.precision / DOUBLE) ** (1 / root)
 
 
 def directional(function: Function, point: Array, directions: Array, nudge: Array) -> Array:

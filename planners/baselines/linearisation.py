@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from planners.baselines.differences import Function, directional, hessian, partials
+from planners.baselines.differences import Function, coarseness, directional, hessian, partials
 from planners.core.path import Path
 from planners.core.units import relative_units
 from tsa_gym import Problem
@@ -17,7 +17,7 @@ class Linearisation:
     """Derivatives by z = (y, u) at `points[n]`. Step N has the terminal cost and no dynamics.
 
     The path is `states` and `controls` over the last len(controls) steps; by default it is zero,
-    which serves a linear-quadratic problem and cannot grow. Each row w of `watched` adds (w·y)² to
+    which serves an unforced linear problem and cannot grow. Each row w of `watched` adds (w·y)² to
     the terminal cost's Hessian. The dynamics' own curvature is left out, as in LQR.
     """
 
@@ -34,18 +34,22 @@ class Linearisation:
         self._watched = np.zeros((0 if watched is None else len(watched), self.points.shape[1]))
         self._watched[:, :size] = 0.0 if watched is None else watched
         ranges = np.ptp(problem.working_bounds, axis=0)
-        control_nudge = _NUDGE * np.where(ranges > 0, ranges, 1.0)
+        nudge = _NUDGE * coarseness(problem, 4)
+        control_nudge = nudge * np.where(ranges > 0, ranges, 1.0)
         self._curvature: Array | None = None
         units = np.ones(size)
         if states is not None and controls is not None:
             self.first = problem.n_steps - len(controls)
             # Differences stay inside the bounds, beyond which a user's function may be undefined.
             margin = np.where(high > low, 2 * control_nudge, 0.0)
-            self.points[self.first : -1, size:] = np.clip(controls, low + margin, high - margin)
+            inside = np.clip(controls, low + margin, high - margin)
+            self.points[self.first : -1, size:] = (
+                controls if problem.is_linear_quadratic else inside
+            )
             self.points[self.first :, :size] = states
             units = _relative_units(problem, states, controls)
         scale = np.abs(self.points[:, :size]).max() or np.abs(problem.initial_state).max()
-        self._nudge = np.append(_NUDGE * (scale or problem.state_scale) * units, control_nudge)
+        self._nudge = np.append(nudge * (scale or problem.state_scale) * units, control_nudge)
 
     def push(self, changes: Array, n: int) -> Array:
         """The change in the next state for each row of changes to z."""

@@ -14,8 +14,10 @@ from planners.baselines.programs.solver import convex_solver
 from planners.baselines.replanning import Replanner
 from planners.baselines.rounding import ROUNDINGS, Rounding
 from planners.baselines.shooting import Plan, simulate, track
-from tsa_gym import checks
+from planners.core.fingerprint import Snapshot
+from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
+from tsa_gym.guard import dropped_errors
 
 _TOLERANCE = 1e-8  # shooting stops when several iterations gain less than this share of the cost
 
@@ -56,8 +58,12 @@ class MPCPlanner(Replanner[_Memory]):
         self.iterations = checks.count("iterations", iterations)
         allowed = self.action_map.control_set
         self._rounding = None if allowed is None else Rounding(allowed, rounding)
-        self._convex = convex_solver(self.problem)
+        self._prepare_anew()
+
+    def _prepare(self, problem: Problem) -> Snapshot | None:
+        self._convex = convex_solver(problem)
         self.solver = "shooting" if self._convex is None else "active_set"
+        return Snapshot(problem) if self._convex else None  # shooting keeps only a guess
 
     def _replan(self, state: Array, n: int, memory: _Memory | None) -> tuple[Array, _Memory]:
         last, carry = memory or (None, 0.0)
@@ -76,7 +82,7 @@ class MPCPlanner(Replanner[_Memory]):
 
     def _start(self, state: Array, n: int) -> Plan:
         """Shooting from open-loop guesses, and from LQR if that already does better."""
-        problem, iterations = self.problem, 10 * self.iterations
+        problem, iterations = self.problem.guarded(), 10 * self.iterations
         found = solve_open_loop(
             problem, state, n, starts=self.starts, iterations=iterations, tolerance=_TOLERANCE
         )
@@ -90,7 +96,7 @@ class MPCPlanner(Replanner[_Memory]):
         return min([*(self._improve(plan, iterations) for plan in guesses), found], key=rank)
 
     def _continue(self, state: Array, n: int, last: Solution | Plan) -> Plan:
-        problem, tail = self.problem, slice(n - self.problem.n_steps, None)
+        problem, tail = self.problem.guarded(), slice(n - self.problem.n_steps, None)
         controls = np.clip(last.controls[tail], *problem.control_bounds)
         if isinstance(last, Solution) or last.gains is None:
             guess = simulate(problem, state, controls)
@@ -107,6 +113,7 @@ class MPCPlanner(Replanner[_Memory]):
     def _warn_of_doubts(self, plan: Plan) -> None:
         if not np.isfinite(plan.cost):
             message = "Every plan that MPC tried overflows from this state; its action is a guess."
+            message += dropped_errors(plan.problem)
         elif not plan.feasible:
             message = (
                 "MPC found no plan that meets every control, terminal and state constraint; "

@@ -11,6 +11,7 @@ from planners.baselines.rounding import Rounding
 from planners.core.errors import PlanWarning
 from tsa_gym import checks
 from tsa_gym.arrays import Array
+from tsa_gym.guard import dropped_errors
 
 _FIRST_PLAN_EFFORT = 20  # an episode's first plan takes this many times the iterations
 _EFFECTIVE_SHARE = 0.05  # of the samples, which sets the temperature
@@ -70,14 +71,18 @@ class MPPIPlanner(Replanner[Array]):
                 trials = self._rounding.nearest(trials)
             scores, feasible = self._score(state, n, trials)
             best, mean = trials[scores.argmin()], np.tensordot(_weights(scores), trials, 1)
-        if not feasible:
+        if not (feasible and np.isfinite(scores).any()):
             message = "No sample of MPPI meets the constraints; it meets them roughly at best."
-            warnings.warn(message, PlanWarning, stacklevel=2)
+            if not np.isfinite(scores).any():
+                message = "Every sample of MPPI overflows from this state; its action is a guess."
+            warnings.warn(
+                message + dropped_errors(self.problem.guarded()), PlanWarning, stacklevel=2
+            )
         return best[0], best
 
     def _score(self, state: Array, n: int, trials: Array) -> tuple[Array, bool]:
         """The costs of the feasible sequences or else the violations, and if any is feasible."""
-        problem = self.problem
+        problem = self.problem.guarded()
         states = np.tile(state, (len(trials), 1))
         costs, violations = np.zeros((2, len(trials)))
         going = np.arange(len(trials))

@@ -34,6 +34,7 @@ def solve_open_loop(
     The first start is the best of a few constant controls, and the rest are random.
     """
     refuse_until(problem, "Shooting")
+    problem = problem.guarded()
     state = problem.initial_state if state is None else state
     guesses = starting_guesses(problem, starts, step, seed)
     plans = [simulate(problem, state, u) for u in guesses]

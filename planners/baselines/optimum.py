@@ -32,6 +32,7 @@ def exact_optimum(env_or_problem: Any, state: Any = None) -> float | None:
         return None
     start = problem.initial_state if state is None else state
     start = checks.vector("state", start, problem.state_dim)
-    solver = convex_solver(problem)
+    problem.require_sound(["rows", "repeats"])
+    solver = convex_solver(problem.guarded())
     solution = solver.solve(start, 0, tolerance=_CERTAIN) if solver else None
     return solution.plan.cost if solution and solution.plan else None

@@ -26,8 +26,11 @@ def riccati_path(problem: Problem) -> RiccatiPath:
         raise ValueError(
             "The Riccati solution needs a continuous-time problem from Problem.linear_quadratic."
         )
-    if any(part is not None for part in (problem.E, problem.C, problem.N, problem.reference)):
-        raise ValueError("The Riccati solution takes no E, C, N or reference. Use LQRPlanner.")
+    parts = problem.E, problem.C, problem.N, problem.reference, problem.forcing
+    if any(part is not None for part in parts):
+        raise ValueError(
+            "The Riccati solution takes no forcing, E, C, N or reference. Use LQRPlanner."
+        )
     refuse_until(problem, "The Riccati solution")
     size = checks.count("The state's size", problem.state_dim, most=MAX_DENSE_UNKNOWNS)
     try:

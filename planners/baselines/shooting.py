@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from planners.baselines.differences import partials
+from planners.baselines.differences import coarseness, partials
 from tsa_gym import Problem
 from tsa_gym.arrays import Array
 
@@ -172,11 +172,10 @@ def _penalty_slopes(plan: Plan, penalty: Penalty, k: int) -> list[Array]:
         parts[i] = rows
         return penalty.on_step(problem, k, *parts)
 
+    nudge = _NUDGE * coarseness(problem, 3)
     slopes = [np.zeros_like(part) for part in point]
     for i in (2,) if problem.control_constraint is None else (0, 1, 2):
-        slopes[i] = partials(
-            partial(charge, i), point[i], np.full(len(point[i]), _NUDGE * sizes[i])
-        )
+        slopes[i] = partials(partial(charge, i), point[i], np.full(len(point[i]), nudge * sizes[i]))
     return slopes
 
 
@@ -184,7 +183,7 @@ def _by_differences(plan: Plan, penalty: Penalty | None) -> Array:
     """One batch of paths; each pair joins it at the step whose control it changes."""
     problem, (steps, inputs) = plan.problem, plan.controls.shape
     ranges = np.diag(np.ptp(problem.working_bounds, axis=0))
-    nudges = _NUDGE * np.vstack([ranges, -ranges])
+    nudges = _NUDGE * coarseness(problem, 3) * np.vstack([ranges, -ranges])
     states, costs, widths = np.empty((0, problem.state_dim)), np.empty(0), []
     for k, control in enumerate(plan.controls):
         nudged = np.clip(control + nudges, *problem.control_bounds)

@@ -88,9 +88,12 @@ def _products_are_quicker(problem: Problem) -> bool:
     size = problem.state_dim
     if problem.jacobians is None:
         if size > MAX_DENSE_UNKNOWNS:
+            remedy = "Give Problem.semilinear an f_adjoint"
+            if problem.A is None:
+                remedy = "Give the Problem its jacobians, use Problem.semilinear with an f_adjoint"
             raise ValueError(
                 f"Without jacobians, LQR takes at most {MAX_DENSE_UNKNOWNS:,} unknowns, "
-                f"got {size:,}. Give the Problem its jacobians, or coarsen the grid."
+                f"got {size:,}. {remedy}, or coarsen the grid."
             )
         return False
     per_product = 1e6 + 500 * problem.control_dim * size  # the calls' overhead, and the entries

@@ -20,14 +20,15 @@ def reachable_model(problem: Problem, state: Array, steps: int, error: float) ->
 
     None if there is no such model of modest rank.
     """
-    starts = np.vstack([state, _input_directions(problem)])
+    sources, left_out = _source_directions(problem)
+    starts = np.vstack([state, _input_directions(problem), sources])
     forward = _free_step(problem)
     basis, weights = exact_pod(_orbit(forward, starts, steps), 1e-15, _MAX_RANK)
     for share in (0.1, 1e-3, 0.0):
         model = LinearModel(problem, basis[: max(1, int((weights > share * error).sum()))])
         misses = _response_errors(model, starts, steps)
-        # A path is the free response plus one impulse response per step and input.
-        if misses[:, 0].max() + misses[:, 1:].sum() <= error:
+        # A path is the free response plus one impulse response per step, input and source.
+        if misses[:, 0].max() + misses[:, 1:].sum() + steps * left_out <= error:
             return model
     return None
 
@@ -38,14 +39,14 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     Its basis holds what the controls reach and every direction that the cost couples to that.
     The rest of a state adds to the cost, but by an amount that no control changes.
     """
-    size, plain = problem.state_dim, problem.without_reference()  # which couples no directions
+    size, plain = problem.state_dim, problem.homogeneous()  # the rest couples no directions
     starts = unit_rows(_input_directions(problem))
     reached, weights = _modes(_tamed(_free_step(plain), starts, steps), size, accuracy)
     if len(reached) > size / 2 and size <= _MAX_RANK:
         return LinearModel(problem, np.eye(size))
     reached = reached * (weights / (weights[0] or 1.0))[:, None]
     blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
-    basis = _following_the_start(plain, _modes(blocks, size, accuracy)[0], steps)
+    basis = _following_the_start(problem, _modes(blocks, size, accuracy)[0], steps)
     model = LinearModel(problem, basis)
     if _slopes_agree(model, steps, 1e3 * accuracy) and (size > _MAX_RANK or _resolves(model)):
         return model
@@ -102,12 +103,18 @@ def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> 
 
 
 def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
-    """The basis, with the initial state's free response added if what it leaves out drifts in.
+    """The basis, with the uncontrolled motion added if what it leaves out of that drifts in.
 
     Such a drift changes no control, but it looks like a disturbance, and costs a plan every step.
     """
     step = _free_step(problem)
     free = np.vstack(list(_tamed(step, unit_rows(problem.initial_state[None]), steps)))
+    if problem.forcing is not None:
+        idle, forced = np.zeros((1, problem.control_dim)), [0 * free[:1]]
+        with np.errstate(all="ignore"):
+            for n in range(problem.n_steps):
+                forced.append(problem.next_states(forced[-1], idle, n))
+            free = np.vstack([free, np.nan_to_num(unit_rows(np.vstack(forced)))])
     rest = free - free @ basis.T @ basis
     if not np.linalg.norm(step(rest) @ basis.T, axis=1).sum() > _DRIFT:
         return basis
@@ -156,11 +163,26 @@ def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:
 def _input_directions(problem: Problem) -> Array:
     """G's columns, each times the largest size of its input."""
     largest = np.abs(problem.working_bounds).max(axis=0)
-    return problem.next_states(np.zeros((len(largest), problem.state_dim)), np.diag(largest), 0)
+    rest = np.zeros((len(largest), problem.state_dim))
+    return problem.homogeneous().next_states(rest, np.diag(largest), 0)
+
+
+def _source_directions(problem: Problem) -> tuple[Array, float]:
+    """Rows that, with factors up to 1, sum to what the forcing adds in any step; and the error."""
+    zero, idle = np.zeros((1, problem.state_dim)), np.zeros((1, problem.control_dim))
+    if problem.forcing is None:
+        return zero[:0], 0.0
+    steps = range(1 if problem.autonomous else problem.n_steps)
+    added = np.vstack([problem.next_states(zero, idle, n) for n in steps])
+    directions = exact_pod([added], 1e-15, _MAX_RANK)[0]
+    factors = added @ directions.T
+    left_out = np.linalg.norm(added - factors @ directions, axis=1).max()
+    return np.abs(factors).max(axis=0)[:, None] * directions, float(left_out)
 
 
 def _free_step(problem: Problem) -> Callable[[Array], Array]:
-    return lambda rows: problem.next_states(rows, np.zeros((len(rows), problem.control_dim)), 0)
+    plain = problem.homogeneous()
+    return lambda rows: plain.next_states(rows, np.zeros((len(rows), problem.control_dim)), 0)
 
 
 def _orbit(apply: Callable[[Array], Array], rows: Array, steps: int) -> Iterator[Array]:

@@ -10,9 +10,10 @@ from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
 from planners.planning.quadratic_map import as_quadratic_map
 from planners.search.beam import grow_beam
-from tsa_gym.arrays import Array, Matrix
+from tsa_gym.arrays import Array, Gradients, Matrix
 from tsa_gym.constraints import KINDS
 from tsa_gym.problem import Problem
+from tsa_gym.schedule import value_at
 
 LARGE = 512  # unknowns from which a semilinear problem is reduced by default
 _TOLERANCE = 3e-4  # of the largest singular value
@@ -85,6 +86,7 @@ def galerkin(problem: Problem, basis: Array) -> Problem:
             **common,
         )
     model.working_bounds = problem.working_bounds  # or the model would size its own
+    model.precision = problem.precision
     return model
 
 
@@ -94,14 +96,26 @@ def is_semilinear(problem: Problem) -> bool:
 
 
 def _dynamics(problem: Problem, basis: Array) -> dict[str, Any]:
-    """`Problem.semilinear`'s arguments for E·ẏ = Ay + f(y) + Bu, tested against the basis."""
+    """`Problem.semilinear`'s arguments for its equation, tested against the basis."""
 
     def through_the_grid(states: Array, costates: Array) -> Array:
         return problem.f_adjoint(states @ basis, costates @ basis) @ basis.T
 
+    def with_controls(states: Array, controls: Array, t: float) -> Array:
+        return problem.f(states @ basis, controls, t) @ basis.T
+
+    def pair(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
+        by_state, by_control = problem.f_adjoint(states @ basis, controls, t, costates @ basis)
+        return by_state @ basis.T, by_control
+
+    def forcing(t: float) -> Array:
+        return basis @ value_at("forcing", problem.forcing, problem.state_dim, t)
+
     f, f_adjoint = _projected(problem.f, basis), problem.f_adjoint and through_the_grid
-    rank, unknowns = basis.shape
-    if rank**2 <= 4 * unknowns:  # beyond this, a polynomial's r³ terms are the slower way
+    (rank, unknowns), forced = basis.shape, problem.forcing is not None
+    if problem.f_takes_controls:
+        f, f_adjoint = with_controls, problem.f_adjoint and pair
+    elif rank**2 <= 4 * unknowns:  # beyond this, a polynomial's r³ terms are the slower way
         size = problem.state_scale * np.sqrt(unknowns)
         if polynomial := as_quadratic_map(f, basis @ problem.initial_state, size):
             f, f_adjoint = polynomial, polynomial.adjoint
@@ -111,6 +125,7 @@ def _dynamics(problem: Problem, basis: Array) -> dict[str, Any]:
         "B": basis @ problem.B,
         "f": f,
         "f_adjoint": f_adjoint,
+        "forcing": forcing if callable(problem.forcing) else forcing(0.0) if forced else None,
         "scheme": problem.scheme,
         "substeps": problem.substeps,
     }
@@ -118,6 +133,11 @@ def _dynamics(problem: Problem, basis: Array) -> dict[str, Any]:
 
 def _cost(problem: Problem, basis: Array) -> dict[str, Any]:
     """`Problem.semilinear`'s arguments for a cost that is the full problem's at y = z·basis."""
+
+    def running_gradient(states: Array, controls: Array, t: float) -> Gradients:
+        by_state, by_control = problem.running_gradient(states @ basis, controls, t)
+        return by_state @ basis.T, by_control
+
     if problem.C is None and problem.reference is None:
         weights = {"Q": _restricted(problem.Q, basis), "Qf": _restricted(problem.Qf, basis)}
     else:  # a reference need not lie in the basis, so it is compared with the true outputs
@@ -126,6 +146,8 @@ def _cost(problem: Problem, basis: Array) -> dict[str, Any]:
     return weights | {
         "R": problem.R,
         "N": None if problem.N is None else basis @ problem.N,
+        "running_cost": _of_coordinates(problem.added_running_cost, basis),
+        "running_gradient": problem.running_gradient and running_gradient,
         "terminal_cost": _of_coordinates(problem.added_terminal_cost, basis),
         "terminal_gradient": _projected(problem.terminal_gradient, basis),
     }

@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from tsa_gym.arrays import Adjoint, Array, Batched, Gradients
-from tsa_gym.schemes.stepper import Stepper
+from tsa_gym.arrays import Adjoint, Array, Batched, Gradients, Matrix
+from tsa_gym.schemes.mass import mass_inverse
+from tsa_gym.schemes.stepper import Scheme, Stepper
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,14 @@ EXPLICIT_SCHEMES = {
     "heun": RungeKutta((0.0, 1.0), (0.5, 0.5), "trapezoid"),
     "rk4": RungeKutta((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
 }
+
+
+def explicit_scheme(scheme: str, E: Matrix, dt: float) -> Scheme:
+    """The named scheme for E·ẏ = f(y, u, t)."""
+    solve = None if E is None else mass_inverse(E, scheme, "implicit_euler")
+
+    def bound(f: Batched, f_adjoint: Adjoint | None, forcing: None) -> Stepper:
+        slope = f if solve is None else lambda states, controls, t: solve(f(states, controls, t))
+        return EXPLICIT_SCHEMES[scheme](slope, dt)
+
+    return bound

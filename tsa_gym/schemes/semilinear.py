@@ -1,93 +1,114 @@
-"""Schemes for E·ẏ = A y + f(y) + B u that take the stiff part A implicitly."""
+"""Schemes for E·ẏ = Ay + f + Bu + forcing that take the stiff part A implicitly."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from tsa_gym import checks
-from tsa_gym.arrays import Array, Gradients, Matrix
+from tsa_gym.arrays import Adjoint, Array, Batched, Gradients, Matrix
 from tsa_gym.matrices import Product
+from tsa_gym.schedule import value_at
 from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES
+from tsa_gym.schemes.inverse import Inverse
 from tsa_gym.schemes.mass import backward, forward, mass_inverse, warn_of_ringing
-from tsa_gym.schemes.stepper import Stepper
+from tsa_gym.schemes.stepper import Scheme, Stepper
 
 SEMILINEAR_SCHEMES = ("semi_implicit", "crank_nicolson", *EXPLICIT_SCHEMES)
 
 
-def semilinear_stepper(
-    scheme: str,
-    A: Matrix,
-    B: Array,
-    f: Callable[[Array], Array],
-    f_adjoint: Callable[[Array, Array], Array] | None,
-    dt: float,
-    E: Matrix = None,
-) -> Stepper:
-    """`semi_implicit` is Euler on f; `crank_nicolson` is Heun on f, and of second order."""
+def semilinear_scheme(scheme: str, A: Matrix, B: Array, E: Matrix, dt: float) -> Scheme:
+    """`semi_implicit` is Euler on f; `crank_nicolson` is Heun on f, and of second order.
 
-    def forcing(states: Array, controls: Array, t: float) -> Array:
-        return f(states) + np.dot(controls, B.T)
-
-    def forcing_adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
-        assert f_adjoint is not None
-        return f_adjoint(states, costates), costates @ B
-
+    `semi_implicit` takes the forcing with A, at the step's end, as implicit Euler does.
+    """
+    times: tuple[float, ...]
+    delay, times = 0.0, (0.0, dt)
     if checks.choice("scheme", scheme, SEMILINEAR_SCHEMES) == "semi_implicit":
-        step, adjoint = _implicit_explicit_euler(E, A, forcing, forcing_adjoint, dt)
-        return Stepper(step, adjoint if f_adjoint else None)
-    if scheme == "crank_nicolson":
-        step, adjoint = _crank_nicolson_heun(E, A, forcing, forcing_adjoint, dt)
-        return Stepper(step, adjoint if f_adjoint else None, "trapezoid")
-    linear = Product(A)
-    solve = None if E is None else mass_inverse(E, scheme, "semi_implicit")
+        mass = None if E is None else Product(E)
+        method, delay, times = (
+            partial(_implicit_explicit_euler, mass, backward(E, A, dt)),
+            dt,
+            (dt,),
+        )
+    elif scheme == "crank_nicolson":
+        method = partial(_crank_nicolson_heun, forward(E, A, dt / 2), backward(E, A, dt / 2))
+        warn_of_ringing(E, "semi_implicit")
+    else:
+        solve = None if E is None else mass_inverse(E, scheme, "semi_implicit")
+        method = partial(_explicit, scheme, Product(A), solve)
+        times = tuple(sorted({dt * offset for offset in EXPLICIT_SCHEMES[scheme].offsets}))
 
+    def bound(f: Batched, f_adjoint: Adjoint | None, forcing: Any) -> Stepper:
+        def load(states: Array, controls: Array, t: float) -> Array:
+            total = f(states, controls, t) + np.dot(controls, B.T)
+            if forcing is not None:
+                total += value_at("forcing", forcing, len(B), t + delay)
+            return total
+
+        def load_adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
+            assert f_adjoint is not None
+            by_state, by_control = f_adjoint(states, controls, t, costates)
+            return by_state, costates @ B + by_control
+
+        stepper = method(load, load_adjoint, dt)
+        return replace(stepper, adjoint=stepper.adjoint if f_adjoint else None, forcing_times=times)
+
+    return bound
+
+
+def _explicit(
+    scheme: str,
+    linear: Product,
+    solve: Inverse | None,
+    load: Callable,
+    load_adjoint: Callable,
+    dt: float,
+) -> Stepper:
     def slope(states: Array, controls: Array, t: float) -> Array:
-        load = linear(states) + forcing(states, controls, t)
-        return load if solve is None else solve(load)
+        total = linear(states) + load(states, controls, t)
+        return total if solve is None else solve(total)
 
     def slope_adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
         costates = costates if solve is None else solve.transposed(costates)
-        by_state, by_control = forcing_adjoint(states, controls, t, costates)
+        by_state, by_control = load_adjoint(states, controls, t, costates)
         return by_state + linear.transposed(costates), by_control
 
-    return EXPLICIT_SCHEMES[scheme](slope, dt, slope_adjoint if f_adjoint else None)
+    return EXPLICIT_SCHEMES[scheme](slope, dt, slope_adjoint)
 
 
 def _implicit_explicit_euler(
-    E: Matrix, A: Matrix, forcing: Callable, forcing_adjoint: Callable, dt: float
-) -> tuple[Callable, Callable]:
-    solve, mass = backward(E, A, dt), None if E is None else Product(E)
-
+    mass: Product | None, solve: Inverse, load: Callable, load_adjoint: Callable, dt: float
+) -> Stepper:
     def step(states: Array, controls: Array, t: float) -> Array:
-        return solve((mass(states) if mass else states) + dt * forcing(states, controls, t))
+        return solve((mass(states) if mass else states) + dt * load(states, controls, t))
 
     def adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
         solved = solve.transposed(costates)
-        by_state, by_control = forcing_adjoint(states, controls, t, dt * solved)
+        by_state, by_control = load_adjoint(states, controls, t, dt * solved)
         return (mass.transposed(solved) if mass else solved) + by_state, by_control
 
-    return step, adjoint
+    return Stepper(step, adjoint)
 
 
 def _crank_nicolson_heun(
-    E: Matrix, A: Matrix, forcing: Callable, forcing_adjoint: Callable, dt: float
-) -> tuple[Callable, Callable]:
-    solve, advance = backward(E, A, dt / 2), forward(E, A, dt / 2)
-    warn_of_ringing(E, "semi_implicit")
-
+    advance: Product, solve: Inverse, load: Callable, load_adjoint: Callable, dt: float
+) -> Stepper:
     def predict(states: Array, controls: Array, t: float) -> tuple[Array, Array]:
-        slope = forcing(states, controls, t)
+        slope = load(states, controls, t)
         return solve(advance(states) + dt * slope), slope
 
     def step(states: Array, controls: Array, t: float) -> Array:
         predicted, slope = predict(states, controls, t)
-        return predicted + solve(dt / 2 * (forcing(predicted, controls, t) - slope))
+        return predicted + solve(dt / 2 * (load(predicted, controls, t + dt) - slope))
 
     def adjoint(states: Array, controls: Array, t: float, costates: Array) -> Gradients:
         correction = dt / 2 * solve.transposed(costates)
-        late_y, late_u = forcing_adjoint(predict(states, controls, t)[0], controls, t, correction)
+        late_y, late_u = load_adjoint(predict(states, controls, t)[0], controls, t + dt, correction)
         solved = solve.transposed(costates + late_y)
-        early_y, early_u = forcing_adjoint(states, controls, t, dt * solved - correction)
+        early_y, early_u = load_adjoint(states, controls, t, dt * solved - correction)
         return advance.transposed(solved) + early_y, early_u + late_u
 
-    return step, adjoint
+    return Stepper(step, adjoint, "trapezoid")

@@ -1,6 +1,7 @@
 """What a scheme yields."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +20,8 @@ class Stepper:
     step: Batched
     adjoint: Adjoint | None = None
     quadrature: Literal["left", "trapezoid"] | Any = "left"
+    forcing_times: tuple[float, ...] = ()  # into a step, or its first substep
+    unforced: "Stepper | None" = None  # a forced linear scheme, without its forcing
 
     @property
     def order(self) -> int:
@@ -46,4 +49,8 @@ class Stepper:
                 by_control += part
             return costates, by_control
 
-        return Stepper(step, adjoint if self.adjoint else None, self.quadrature)
+        return replace(self, step=step, adjoint=adjoint if self.adjoint else None)
+
+
+# A scheme whose matrices are factorised: it takes f, any adjoint of f, and any forcing.
+Scheme = Callable[[Batched, Adjoint | None, Any], Stepper]

@@ -54,6 +54,7 @@ def watched_directions(problem: Problem, input_units: Array) -> Array | None:
         units = np.eye(min(500, size - first), size, first)
         rows.append(residual_changes(problem, units, np.zeros((len(units), inputs)), units, last))
     directions = np.vstack(rows).T
+    problem = problem.homogeneous()
     moved = [problem.next_states(np.zeros((inputs, size)), np.diag(input_units), 0)]
     for _ in range(min(size, last, 8)):
         moved.append(problem.next_states(moved[-1], np.zeros((inputs, inputs)), 0))

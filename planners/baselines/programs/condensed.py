@@ -21,7 +21,7 @@ class Condensed:
 
     def __init__(self, problem: Problem, gains: Array | None = None) -> None:
         self.problem, self.gains = problem, gains
-        self._plain = problem.without_reference()  # whose cost is a quadratic form
+        self._plain = problem.homogeneous()  # which a change to a path obeys
         hessian = self._open_loop_hessian() if gains is None else self._closed_loop_hessian()
         self.hessian = (hessian + hessian.T) / 2
 
@@ -36,7 +36,7 @@ class Condensed:
                 after = self._impulses[-len(states) :]
             else:
                 controls -= states @ self.gains[n].T
-                after = problem.next_states(states, controls, n)
+                after = self._plain.next_states(states, controls, n)
             yield n, states, controls, after
 
     def drift(self, state: Array, n: int) -> Plan:
@@ -66,20 +66,22 @@ class Condensed:
         count = len(self.hessian)
         if self.gains is not None or problem.n_steps * count * problem.state_dim > MAX_ENTRIES / 5:
             return []
-        offsets = self.slope(self.drift(np.zeros(problem.state_dim), 0))
+        drift = self.drift(np.zeros(problem.state_dim), 0)  # only a forcing moves it
+        offsets = self.slope(drift)
         maps, costates = [], plain.final_gradient(self._impulses)
         for n in reversed(range(problem.n_steps)):
             first, states = n * inputs, np.zeros_like(costates)
             states[:first] = self._impulses[count - first :]
             controls = np.eye(count, inputs, -first)
             costates = plain.pull_back(states, controls, n, problem.step_discount * costates)[0]
-            maps.append((problem.step_discount**n * costates[first:], offsets[first:]))
+            by_state = problem.step_discount**n * costates[first:]
+            maps.append((by_state, offsets[first:] - by_state @ drift.states[n]))
         return maps[::-1]
 
     @cached_property
     def _impulses(self) -> Array:
         """The last state that each unit control alone leads to. Earlier states are shifts of it."""
-        problem, inputs = self.problem, self.problem.control_dim
+        problem, inputs = self._plain, self.problem.control_dim
         blocks = [problem.next_states(np.zeros((inputs, problem.state_dim)), np.eye(inputs), 0)]
         for _ in range(problem.n_steps - 1):
             blocks.append(problem.next_states(blocks[-1], np.zeros((inputs, inputs)), 0))

@@ -51,7 +51,7 @@ class ConvexSolver:
         curvatures = self._last_curvatures / problem.step_discount ** (problem.n_steps - 1)
         reach = np.abs(problem.working_bounds).max(axis=0)
         watched = watched_directions(problem, np.where(curvatures > 0, curvatures**-0.5, reach))
-        feedback = sweep_back(Linearisation(problem.without_reference(), watched=watched))
+        feedback = sweep_back(Linearisation(problem.homogeneous(), watched=watched))
         return feedback and self._program(Condensed(problem, feedback.gains))
 
     def _program(self, condensed: Condensed) -> Program | None:

@@ -33,6 +33,8 @@ class Statement:
             )
         assert isinstance(task, Problem)
         refuse_until(task, "A peer")
+        if not task.batched:
+            raise ValueError("The peers trace batched functions, and cannot take batched=False.")
         self.problem, self._explicit = task, explicit
         self._y = y = ca.SX.sym("y", task.state_dim)
         self.has_intermediate_state = False
@@ -65,12 +67,14 @@ class Statement:
             return slacks[-1]
 
         def rate(state: Any, time: float) -> Any:
+            own = problem.running_cost if problem.Q is None else problem.added_running_cost
+            total = traced(lambda a, b: own(a, b, time), state, u, maximum=slack) if own else 0
             if problem.Q is not None:
-                cross = 0 if problem.N is None else 2 * ca.dot(state, constant(problem.N) @ u)
-                return _form(problem.Q, _errors(problem, state, time)) + _form(problem.R, u) + cross
-            return traced(lambda a, b: problem.running_cost(a, b, time), state, u, maximum=slack)
+                total += _form(problem.Q, _errors(problem, state, time)) + _form(problem.R, u)
+                total += 0 if problem.N is None else 2 * ca.dot(state, constant(problem.N) @ u)
+            return total
 
-        step = None if self._explicit else implicit_step(problem, self._settings, y, u, after)
+        step = None if self._explicit else implicit_step(problem, self._settings, y, u, after, t)
         reached = after if step else explicit_step(problem, self._settings, y, u, t)
         step = step or Step(after - reached)
         self.has_intermediate_state = step.between.numel() > 0

@@ -1,6 +1,5 @@
 """One step of a problem as equations in symbols, as sparse as its scheme allows."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from planners.bench.peers.tracing import ca, constant, traced
 from tsa_gym import Problem
 from tsa_gym.matrices import dense
+from tsa_gym.schedule import value_at
 from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES
 
 _MAX_DENSE_UNKNOWNS = 200  # of a step that is stated with a full matrix
@@ -35,8 +35,9 @@ def explicit_step(problem: Problem, settings: dict[str, Any], y: Any, u: Any, t:
             f"unknowns at most that way; the problem has {size:,}."
         )
     if problem.is_linear_quadratic or equation == "hot_rod":
-        moves = _moves(problem)
-        return constant(moves.T) @ ca.vertcat(y, u)
+        zero, idle = np.zeros((1, size)), np.zeros((1, problem.control_dim))
+        offset = problem.step(zero, idle, t)[0]
+        return constant(_moves(problem.homogeneous()).T) @ ca.vertcat(y, u) + ca.DM(offset)
     if equation == "schrodinger":
         assert problem.grid is not None
         angle = u * ca.DM(problem.dt / 2 * (problem.grid.x - 0.5))
@@ -44,14 +45,14 @@ def explicit_step(problem: Problem, settings: dict[str, Any], y: Any, u: Any, t:
     if problem.scheme == "semi_implicit" and problem.substeps == 1:
         mass = _mass(problem)
         diffuse = np.linalg.inv(mass.full() - problem.dt * dense(problem.A))
-        return constant(diffuse) @ (mass @ y + problem.dt * _forcing(problem, u)(y))
+        return constant(diffuse) @ (mass @ y + problem.dt * _load(problem, y, u, t, t + problem.dt))
     if problem.scheme is not None:
         raise ValueError(f"The peers have no explicit statement of the scheme {problem.scheme!r}.")
     return traced(lambda states, controls: problem.step(states, controls, t), y, u)
 
 
 def implicit_step(
-    problem: Problem, settings: dict[str, Any], y: Any, u: Any, after: Any
+    problem: Problem, settings: dict[str, Any], y: Any, u: Any, after: Any, t: float
 ) -> Step | None:
     """The sparse equations of an implicit scheme; None if the problem has no such form."""
     dt = problem.dt
@@ -61,16 +62,17 @@ def implicit_step(
         return Step(after - y - dt * (upwind + u * after))
     if not sparse.issparse(problem.A) or problem.substeps > 1:
         return None
-    E, A, forcing = _mass(problem), constant(problem.A), _forcing(problem, u)
+    E, A, end = _mass(problem), constant(problem.A), t + dt
     if problem.scheme in ("implicit_euler", "semi_implicit"):
-        return Step(E @ (after - y) - dt * (A @ after + forcing(y)))
+        return Step(E @ (after - y) - dt * (A @ after + _load(problem, y, u, t, end)))
     if problem.scheme != "crank_nicolson":
         return None
+    guess, early = ca.SX.sym("p", problem.state_dim), _load(problem, y, u, t, t)
+    late = _load(problem, guess, u, end, end)
+    predictor = E @ (guess - y) - dt * (A @ (y + guess) / 2 + early)
+    corrector = E @ (after - y) - dt / 2 * (A @ (y + after) + early + late)
     if problem.f is None:
-        return Step(E @ (after - y) - dt * (A @ (y + after) / 2 + forcing(y)))
-    guess = ca.SX.sym("p", problem.state_dim)
-    predictor = E @ (guess - y) - dt * (A @ (y + guess) / 2 + forcing(y))
-    corrector = E @ (after - y) - dt / 2 * (A @ (y + after) + forcing(y) + forcing(guess))
+        return Step(corrector)
     return Step(ca.vertcat(predictor, corrector), guess)
 
 
@@ -78,17 +80,23 @@ def _mass(problem: Problem) -> Any:
     return constant(sparse.eye_array(problem.state_dim) if problem.E is None else problem.E)
 
 
-def _forcing(problem: Problem, u: Any) -> Callable[[Any], Any]:
-    """y ↦ f(y) + Bu."""
-    push = constant(problem.B) @ u
-    return lambda y: push if problem.f is None else push + traced(problem.f, y)
+def _load(problem: Problem, y: Any, u: Any, t: float, forced_at: float) -> Any:
+    """f + Bu at time t, and the forcing at its own time."""
+    total = constant(problem.B) @ u
+    if problem.forcing is not None:
+        total += ca.DM(value_at("forcing", problem.forcing, problem.state_dim, forced_at))
+    if problem.f is None:
+        return total
+    if problem.f_takes_controls:
+        return total + traced(lambda states, controls: problem.f(states, controls, t), y, u)
+    return total + traced(problem.f, y)
 
 
 def _runge_kutta(problem: Problem, y: Any, u: Any, t: float, dt: float) -> Any:
     def slope(point: Any, time: float) -> Any:
         if problem.A is None:
             return traced(lambda states, controls: problem.f(states, controls, time), point, u)
-        return constant(problem.A) @ point + _forcing(problem, u)(point)
+        return constant(problem.A) @ point + _load(problem, point, u, time, time)
 
     scheme, latest, after = EXPLICIT_SCHEMES[str(problem.scheme)], 0, y
     for offset, weight in zip(scheme.offsets, scheme.weights, strict=True):
