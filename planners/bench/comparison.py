@@ -22,7 +22,7 @@ from planners.bench.scenarios import read_cases
 from planners.bench.store import Store, require_writable
 from planners.bench.summary import Row, summarise
 from planners.bench.sweep import Sweep
-from planners.core.atomic import atomic_write
+from planners.core.atomic import atomic_writes
 from tsa_gym import Problem, checks
 
 DEFAULT_PLANNERS = "tsa,lqr,zero"
@@ -67,22 +67,23 @@ class Comparison:
         return {_stem(c, name): each for c in self.cases for name, each in figures(c).items()}
 
     def write(self, folder: _Path) -> None:
-        """Write the whole report into `folder`: the numbers first, since figures take a while."""
+        """Write the whole report into `folder`. If that fails, what was there is left as it was."""
         from planners.bench.report.figures import figures
 
-        def save(name: str, content: str | bytes) -> None:
-            with atomic_write(Path(folder, name)) as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-
-        save("results.json", to_json(self.cases, self.versions, self.rows))
-        save("results.csv", tables.as_csv(self.cases, self.versions))
-        save("tables.md", self.markdown())
-        pictures = []
-        for case in self.cases:
-            pictures.append({name: _png(figure) for name, figure in figures(case).items()})
-            for name, picture in pictures[-1].items():
-                save(f"{_stem(case, name)}.png", picture)
-        save("report.html", page(self.cases, pictures, self.versions))
+        pictures = [{name: _png(each) for name, each in figures(c).items()} for c in self.cases]
+        texts = {
+            "results.json": to_json(self.cases, self.versions, self.rows),
+            "results.csv": tables.as_csv(self.cases, self.versions),
+            "tables.md": self.markdown(),
+            "report.html": page(self.cases, pictures, self.versions),
+        }
+        files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
+        for case, drawn in zip(self.cases, pictures, strict=True):
+            files |= {f"{_stem(case, name)}.png": picture for name, picture in drawn.items()}
+        with atomic_writes() as create:
+            for name, content in files.items():
+                with create(Path(folder, name)) as file:
+                    file.write(content)
 
     def __repr__(self) -> str:
         return tables.terminal(self.cases)

@@ -9,6 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from planners.core.blas import one_blas_thread
 from planners.core.random_streams import streams_restored
+from tsa_gym.forking import after_fork
 
 _alone = threading.RLock()
 
@@ -28,3 +29,12 @@ def isolated() -> Iterator[None]:
         unlimited = [pool["filepath"] for pool in pools.info() if pool["num_threads"] != 1]
         undo.enter_context(pools.select(filepath=unlimited).limit(limits=1))
         yield
+
+
+def _unlock() -> None:
+    """A job that another thread was running does not go on in a forked child."""
+    global _alone
+    _alone = threading.RLock()
+
+
+after_fork(_unlock)

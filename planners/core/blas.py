@@ -9,8 +9,10 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the BLAS that kernels call, so that it is limited too)
 from threadpoolctl import ThreadpoolController
 
+from tsa_gym.forking import after_fork, hold_while_forking
+
 _lock = threading.Lock()
-_holders: set[object] = set()
+_holders: dict[object, int] = {}  # and the thread of each
 _shared_counts: dict[Any, int] = {}  # what the last holder to leave puts back
 
 
@@ -23,7 +25,7 @@ def one_blas_thread() -> Iterator[None]:
     holder, own_counts = object(), dict[Any, int]()
     try:
         with _lock:
-            _holders.add(holder)
+            _holders[holder] = threading.get_ident()
             for library in _libraries():
                 if (count := library.num_threads or 1) > 1:
                     shared = getattr(library, "threading_layer", None) == "pthreads"
@@ -32,12 +34,23 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         with _lock:
-            _holders.discard(holder)
-            if not _holders:
-                own_counts |= _shared_counts
-                _shared_counts.clear()
-            for library, count in own_counts.items():
-                _set_count(library, count)
+            _holders.pop(holder, None)
+            _put_back(own_counts)
+
+
+def _put_back(counts: dict[Any, int]) -> None:
+    if not _holders:
+        counts |= _shared_counts
+        _shared_counts.clear()
+    for library, count in counts.items():
+        _set_count(library, count)
+
+
+def _forget_other_threads() -> None:
+    for holder, thread in list(_holders.items()):
+        if thread != threading.get_ident():
+            del _holders[holder]
+    _put_back({})
 
 
 @cache
@@ -50,3 +63,7 @@ def _set_count(library: Any, count: int) -> None:
     # Newer threadpoolctl ignores every thread but the one that set a count, until that lets go.
     if hasattr(library, "clear_controlling_thread"):
         library.clear_controlling_thread()
+
+
+hold_while_forking(_lock)
+after_fork(_forget_other_threads)

@@ -1,14 +1,17 @@
 """How kernels are compiled, and how the array code around them is run."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+from tqdm.std import TqdmDefaultWriteLock
 
 from planners.core.blas import one_blas_thread
-from planners.core.kernel_cache import kernels_key, remove_stale
+from planners.core.kernel_cache import KernelCache, kernels_key
+from tsa_gym.forking import hold_while_forking
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -17,15 +20,18 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
 }
 
+hold_while_forking(TqdmDefaultWriteLock.th_lock)  # which even a hidden progress bar takes
+hold_while_forking(global_compiler_lock)
+
 
 def kernel(function: Callable) -> Any:
     """Compile with Numba, cached beside the source or else in the user's cache folder."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
     function.__qualname__ += f"_{kernels_key()}"  # Numba names the cache's files after it
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither folder is writable
-        return numba.njit(**_OPTIONS)(function)
-    remove_stale(compiled.stats.cache_path)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither folder is writable
+        compiled._cache = KernelCache(function)
     return compiled
 
 

@@ -1,18 +1,73 @@
-"""One key for all compiled kernels.
+"""The cache of compiled kernels, with one key for them all.
 
 Numba builds the kernels and constants that a kernel uses into it, but checks only its own file.
 """
 
 import hashlib
+import pickle
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+from planners.core.atomic import atomic_write
 
 _ROOT = Path(__file__).parents[2]
 _HAS_KERNELS = re.compile(r"@kernel\b|\bkernel\(")
 _IMPORT = re.compile(r"^from ((?:planners|tsa_gym)[\w.]*) import (\([^)]*\)|.*)", re.M)
 _CONSTANT = re.compile(r"\b[A-Z][A-Z\d_]+\b")
+
+
+class KernelCache(FunctionCache):
+    """Numba's cache of a function, but damage or a full disk costs only another compilation."""
+
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        _remove_stale(self.cache_path)
+        self._cache_file: Any = _CheckedFiles(Path(self.cache_path), self._impl.filename_base)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
+class _CheckedFiles:
+    """A file for each signature, which starts with its checksum.
+
+    Numba's own have none, so it would run damaged machine code. They also share an index, which
+    points at the wrong code if a write fails or two processes write at once.
+    """
+
+    def __init__(self, folder: Path, stem: str) -> None:
+        self._folder, self._stem = folder, stem
+
+    def load(self, key: Any) -> Any:
+        try:
+            content = self._path(key).read_bytes()
+        except OSError:
+            return None
+        checksum, code = content[:32], content[32:]
+        return pickle.loads(code) if hashlib.sha256(code).digest() == checksum else None
+
+    def save(self, key: Any, data: Any) -> None:
+        code = dumps(data)
+        with atomic_write(self._path(key)) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._stem}.*.nbc"):
+            path.unlink(missing_ok=True)
+
+    def _path(self, key: Any) -> Path:
+        """`key` holds the signature, the processor and the bytecode."""
+        name = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]
+        return self._folder / f"{self._stem}.{name}.nbc"
 
 
 @cache
@@ -33,7 +88,7 @@ def kernels_key() -> str:
 
 
 @cache
-def remove_stale(folder: str) -> None:
+def _remove_stale(folder: str) -> None:
     """Delete what other source compiled into this folder, which pip would leave for ever."""
     for path in Path(folder).glob("*.nb[ci]"):
         if kernels_key() not in path.name:

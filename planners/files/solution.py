@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from planners.core.atomic import atomic_write
+from planners.core.atomic import atomic_writes
 from planners.episode import Episode
 from tsa_gym import Problem
 
@@ -14,15 +14,18 @@ _MOST_LINES = 10
 
 
 def write_solution(folder: Path, problem: Problem, episode: Episode) -> None:
-    """Each CSV has a header, and the time in its first column."""
+    """Each CSV has a header, and the time in its first column. All are written, or none."""
     figure = _plot(problem, episode)
-    for name, letter, rows in zip(FILES, "uy", (episode.controls, episode.states), strict=False):
-        header = ",".join(["t", *(f"{letter}{j + 1}" for j in range(rows.shape[1]))])
-        table = np.column_stack([problem.dt * np.arange(len(rows)), rows])
-        with atomic_write(folder / name) as file:
-            np.savetxt(file, table, fmt="%.15g", delimiter=",", header=header, comments="")
-    with atomic_write(folder / FILES[2]) as file:
-        figure.savefig(file, format="png", dpi=120)
+    with atomic_writes() as create:
+        for name, letter, rows in zip(
+            FILES, "uy", (episode.controls, episode.states), strict=False
+        ):
+            header = ",".join(["t", *(f"{letter}{j + 1}" for j in range(rows.shape[1]))])
+            table = np.column_stack([problem.dt * np.arange(len(rows)), rows])
+            with create(folder / name) as file:
+                np.savetxt(file, table, fmt="%.15g", delimiter=",", header=header, comments="")
+        with create(folder / FILES[2]) as file:
+            figure.savefig(file, format="png", dpi=120)
 
 
 def _plot(problem: Problem, episode: Episode) -> Figure:

@@ -1,5 +1,6 @@
 """Where compiled kernels are cached, and the limit on BLAS threads."""
 
+import errno
 import os
 import shutil
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -58,7 +60,65 @@ def test_a_kernel_never_runs_the_old_code_of_another_file(tmp_path):
     assert run(unrelated="x = 1") == ["11", "1"]
     assert run(inner=files["inner"].replace("10", "20")) == ["21", "0"]
     assert run(sizes="SIZE = 2") == ["22", "0"]
-    assert len(list(package.glob("__pycache__/*.nb?"))) == 4  # an index and the code, for each
+    assert len(list(package.glob("__pycache__/*.nb?"))) == 2
+
+
+@pytest.fixture
+def run_anew(tmp_path, monkeypatch):
+    """Defines a kernel as a new process would, and gives its answer and its count of cache hits."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "doubling.py").write_text(
+        "from planners.core.compiled import kernel\n@kernel\ndef double(x): return 2 * x"
+    )
+
+    def run(x=21):
+        monkeypatch.delitem(sys.modules, "doubling", raising=False)
+        double = __import__("doubling").double
+        return double(x), len(double.stats.cache_hits)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda old: b"", lambda old: old[:-9], lambda old: old[:200] + bytes(400) + old[600:]],
+    ids=["emptied", "cut", "zeros in the machine code"],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, run_anew, damage):
+    assert run_anew() == (42, 0)
+    (path,) = tmp_path.glob("__pycache__/*.nb?")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [run_anew(), run_anew(), run_anew(0.25)] == [(42, 0), (42, 1), (0.5, 0)]
+
+
+def test_a_full_disk_costs_only_the_cache(tmp_path, run_anew, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert [run_anew(), run_anew()] == [(42, 0), (42, 0)]
+    assert [path for path in tmp_path.glob("__pycache__/*") if path.suffix != ".pyc"] == []
+
+
+def test_planning_works_with_the_compiler_switched_off():
+    program = """
+from planners import TSAPlanner, rollout, solve
+from tsa_gym import ControlEnv, Problem
+
+problem = Problem(
+    step=lambda y, u, t: y + u, running_cost=lambda y, u, t: y[:, 0] ** 2 + u[:, 0] ** 2,
+    initial_state=[1.0], dt=1.0, horizon=3.0, control_bounds=(-2, 2),
+)
+env = ControlEnv(problem)
+print(rollout(env, TSAPlanner(env)).cost, solve(problem, [-0.6, -0.2, 0], 1e-9).value)
+"""
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", program], env=env
+    )
+    # Riccati's recursion P = 1 + P / (1 + P), three times from 0.
+    assert list(map(float, printed.split())) == pytest.approx([1.6, 1.6], 1e-5)
 
 
 @pytest.mark.parametrize(
