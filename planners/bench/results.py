@@ -69,7 +69,7 @@ def read_json(path: str | os.PathLike[str]) -> tuple[list[CaseResult], dict[str,
             for case in cases:
                 case.runs = [_known(Run, run) for run in case.runs]
             return cases, stored["versions"]
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(
             f"{path} is damaged, or is not a comparison's results.json ({error!r:.80}). "
             "Run the comparison again to rewrite it."

@@ -125,6 +125,6 @@ def _fill_in(entry: _Entry, outcomes: dict[Job, Outcome]) -> None:
 def _is_json(data: bytes) -> bool:
     try:
         json.loads(data)
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
     return True

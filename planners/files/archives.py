@@ -1,8 +1,6 @@
 """The named arrays in a file or a folder. Nothing in a file is unpickled or run."""
 
 import io
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,12 +9,8 @@ from scipy import sparse
 
 from planners.files.market import is_market, read_folder
 from planners.files.matlab import read_matlab
-from planners.files.variables import MATLAB_OBJECT, Unusable, Variables, damage_reported, numeric
-
-Opener = Callable[[], IO[bytes]]
-
-_SPARSE_PARTS = ("data", "indices", "indptr")
-_DAMAGED_NPZ = "it is damaged, or is not a .npz file ({})."
+from planners.files.npz import Npz
+from planners.files.variables import MATLAB_OBJECT, Opener, Stored, Unusable, Variables, excess
 
 
 def opener(path: Path) -> tuple[Opener, bytes, int]:
@@ -49,7 +43,9 @@ def read_variables(path: Path) -> Variables:
 
 def read_archive(opened: Opener, head: bytes, size: int) -> Variables:
     """What a .mat or a .npz file holds."""
-    return _read_npz(opened, size) if head.startswith(b"PK") else read_matlab(opened, head, size)
+    if head.startswith(b"PK"):
+        return Npz(opened, size).variables()
+    return read_matlab(opened, head, size)
 
 
 class Archive:
@@ -58,6 +54,7 @@ class Archive:
     def __init__(self, variables: Variables) -> None:
         self._variables = dict(variables)
         self.unused = list(variables)
+        self.remarks: list[str] = []  # on how the variables that were read have been understood
 
     def find(self, *names: str) -> list[str]:
         """The full names of the variables that go by these. The exact case is preferred."""
@@ -68,14 +65,11 @@ class Archive:
 
     def shape(self, path: str) -> tuple[int, ...]:
         """The shape of the variable with this full name; () if it holds no numbers."""
-        return getattr(self._loaded(path), "shape", ())
+        return getattr(self._described(path), "shape", ())
 
-    def value(self, paths: list[str]) -> Any:
+    def value(self, paths: list[str], is_vector: bool = False) -> Any:
         """What these variables all hold, or None if there are none."""
-        values = [self._loaded(path) for path in paths]
-        for path, value in zip(paths, values, strict=True):
-            if isinstance(value, Unusable):
-                raise ValueError(f"{path} {value.reason}")
+        values = [self._loaded(path, is_vector) for path in paths]
         if not all(equal(values[0], other) for other in values[1:]):
             raise ValueError(
                 f"{' and '.join(paths)} differ, and each could be meant. "
@@ -83,10 +77,10 @@ class Archive:
             )
         return values[0] if values else None
 
-    def take(self, paths: list[str]) -> Any:
+    def take(self, paths: list[str], is_vector: bool = False) -> Any:
         """`value`, and note that the variables are used."""
         self.unused = [path for path in self.unused if path not in paths]
-        return self.value(paths)
+        return self.value(paths, is_vector)
 
     def listing(self) -> str:
         """A sentence for error messages on what the file holds."""
@@ -94,12 +88,22 @@ class Archive:
         if any(value is MATLAB_OBJECT for value in self._variables.values()):
             sentence += f" One of these {MATLAB_OBJECT.reason}"
         elif {"format", "indptr"} <= set(self._variables):
-            sentence += (
-                " That is one sparse matrix; store its parts as A_data, A_indices, A_indptr."
-            )
+            sentence += " That is one sparse matrix; store its parts as A_data, A_format and so on."
         return sentence
 
-    def _loaded(self, path: str) -> Any:
+    def _loaded(self, path: str, is_vector: bool) -> Any:
+        value = self._described(path)
+        is_sparse = value.is_sparse if isinstance(value, Stored) else sparse.issparse(value)
+        if reason := excess(self.shape(path), is_sparse, is_vector):
+            raise ValueError(f"{path} {reason}")
+        if isinstance(value, Stored):
+            self.remarks += [value.remark] if value.remark else []
+            value = self._variables[path] = value.read()
+        if isinstance(value, Unusable):
+            raise ValueError(f"{path} {value.reason}")
+        return value
+
+    def _described(self, path: str) -> Any:
         if callable(self._variables[path]):
             self._variables[path] = self._variables[path]()
         return self._variables[path]
@@ -108,46 +112,7 @@ class Archive:
 def equal(left: Any, right: Any) -> bool:
     """Whether two arrays, dense or sparse, hold the same."""
     if sparse.issparse(left) or sparse.issparse(right):
-        return left.shape == right.shape and not (left != right).sum()
+        if left.shape != right.shape:
+            return False
+        return not (sparse.csr_array(left) != sparse.csr_array(right)).nnz
     return np.array_equal(np.squeeze(left), np.squeeze(right))
-
-
-def _read_npz(opened: Opener, size: int) -> Variables:
-    with (
-        damage_reported(_DAMAGED_NPZ, size),
-        opened() as file,
-        np.load(file, allow_pickle=False) as archive,
-    ):
-        names = archive.files
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise ValueError("it is a spreadsheet or document; export the numbers as CSV")
-        if not any(name.endswith(".npy") for name in archive.zip.namelist()):
-            raise ValueError("it is a zip file with no arrays; unpack it, and name the folder")
-    matrices = [name.removesuffix("_indptr") for name in names if name.endswith("_indptr")]
-    parts = {f"{name}_{part}" for name in matrices for part in (*_SPARSE_PARTS, "shape")}
-    return {
-        name: partial(_npz_variable, opened, name, name in matrices, size)
-        for name in (*names, *matrices)
-        if name not in parts
-    }
-
-
-def _npz_variable(opened: Opener, name: str, is_sparse: bool, size: int) -> Any:
-    with (
-        damage_reported(_DAMAGED_NPZ, size),
-        opened() as file,
-        np.load(file, allow_pickle=False) as archive,
-    ):
-        if is_sparse:
-            parts = tuple(archive[f"{name}_{part}"] for part in _SPARSE_PARTS)
-            shape = archive.get(f"{name}_shape", [len(parts[2]) - 1] * 2)
-            return numeric(sparse.csr_array(parts, shape=tuple(shape)))
-        try:
-            return numeric(np.asarray(archive[name]))
-        except ValueError as error:
-            if "allow_pickle" not in str(error):
-                raise
-    return Unusable(
-        "is a pickled object, and loading one could run code. Save a dense array, or a CSR "
-        f"matrix's parts as {name}_data, {name}_indices and {name}_indptr, or use a .mat file."
-    )

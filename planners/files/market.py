@@ -12,7 +12,7 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from planners.files.text import decode
-from planners.files.variables import Unusable, Variables, damage_reported
+from planners.files.variables import Unusable, Variables, damage_reported, excess
 
 _GZIP = b"\x1f\x8b"
 _ENDING = re.compile(r"(\.(mtx|mm))?(\.txt)?(\.gz)?$", re.IGNORECASE)
@@ -20,6 +20,9 @@ _MATRIX_NAME = r"(?:[A-EKMNQR]\d?|Qf|[xy]0)"
 _BANNER = re.compile(r"^[ \t]*%+[ \t]*matrixmarket[ \t]+(.*)", re.MULTILINE)
 _VALUE = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric")
+_HEAD = 1 << 22  # bytes in which the line of sizes must come, if the file is compressed
+_LONGEST_LINE = 1024  # the format's own limit
+_DAMAGED_GZIP = "it is a damaged gzip file ({}). Fetch it again."
 
 
 def is_market(head: bytes) -> bool:
@@ -56,9 +59,39 @@ def read_folder(path: Path) -> Variables:
 
 def read_market(content: bytes) -> Any:
     """The matrix. The text is checked first, since SciPy would read 1,5 or 1.5D3 as 1 or 1.5."""
-    if content.startswith(_GZIP):
-        with damage_reported("it is a damaged gzip file ({}). Fetch it again.", len(content)):
-            content = gzip.decompress(content)
+    layout, symmetry, sizes, body = _sections(_unzipped(content))
+    entry = rf"\d+ +\d+ +{_VALUE}" if layout == "coordinate" else _VALUE
+    if bad := re.compile(rf"^(?! *({entry})? *$).+", re.MULTILINE).search(body):
+        line = 1 + body.count("\n", 0, bad.start())
+        wanted = "a row, a column and a value" if layout == "coordinate" else "one value"
+        raise ValueError(
+            f"line {line}, {bad[0].strip()[:40]!r}, must be {wanted}: finite, with a decimal "
+            "point and no commas."
+        )
+    return _assemble(layout, symmetry, sizes, body.replace("+", "").split())
+
+
+def _unzipped(content: bytes) -> bytes:
+    """No more is unpacked than the line of sizes can account for."""
+    if not content.startswith(_GZIP):
+        return content
+    chunks: list[bytes] = []
+    room = _HEAD
+    with gzip.open(io.BytesIO(content)) as file:
+        while room >= 0:
+            with damage_reported(_DAMAGED_GZIP, len(content)):
+                chunks.append(file.read(_HEAD))
+            if len(chunks[-1]) < _HEAD:
+                return b"".join(chunks)
+            if len(chunks) == 1:
+                sizes = _sections(chunks[0])[2]
+                room += _LONGEST_LINE * (sizes[2] if len(sizes) == 3 else sizes[0] * sizes[1])
+            room -= _HEAD
+    raise ValueError("it holds far more than it declares. Fetch it again, or correct its sizes.")
+
+
+def _sections(content: bytes) -> tuple[str, str, list[int], str]:
+    """The layout, the symmetry, the sizes, and the text with all but its entries left blank."""
     text = re.sub(r"\r+\n?", "\n", decode(content)).lower()
     banner = _BANNER.search(text)
     if banner is None:
@@ -66,20 +99,15 @@ def read_market(content: bytes) -> Any:
     layout, symmetry = _kind(banner[1])
     body = re.sub(r"[%#].*", "", text[banner.end() :])
     body = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", body).replace("\t", " ")  # Fortran's exponent
-    sizes = re.match(r"\s*(\d+) +(\d+)" + r" +(\d+)" * (layout == "coordinate") + r" *(\n|$)", body)
-    if sizes is None:
+    line = re.match(r"\s*(\d+) +(\d+)" + r" +(\d+)" * (layout == "coordinate") + r" *(\n|$)", body)
+    if line is None:
         count = "rows, columns and entries" if layout == "coordinate" else "rows and columns"
         raise ValueError(f"its first line after the comments must be the numbers of {count}.")
-    entry = rf"\d+ +\d+ +{_VALUE}" if layout == "coordinate" else _VALUE
-    if bad := re.compile(rf"^(?! *({entry})? *$).+", re.MULTILINE).search(body, sizes.end()):
-        line = 1 + text.count("\n", 0, banner.end()) + body.count("\n", 0, bad.start())
-        wanted = "a row, a column and a value" if layout == "coordinate" else "one value"
-        raise ValueError(
-            f"line {line}, {bad[0].strip()[:40]!r}, must be {wanted}: finite, with a decimal "
-            "point and no commas."
-        )
-    words = body[sizes.end() :].replace("+", "").split()
-    return _assemble(layout, symmetry, [int(size) for size in sizes.groups()[:-1]], words)
+    sizes = [int(size) for size in line.groups()[:-1]]
+    if reason := excess((sizes[0], sizes[1]), layout == "coordinate"):
+        raise ValueError(f"it {reason}")
+    above = text.count("\n", 0, banner.end()) + line[0].count("\n")
+    return layout, symmetry, sizes, "\n" * above + body[line.end() :]
 
 
 def _kind(banner: str) -> tuple[str, str]:

@@ -43,11 +43,13 @@ def read_model(
     with blamed_on(subject := f"the model in {path}"):
         archive = Archive(read_variables(path))
         roles, notes = Roles(archive, use), list[str]()
-        settings = read_dynamics(roles, output_cost or roles.chosen.get("C") is not None, notes)
-        settings["initial_state"] = initial_state or roles.take("y0")
-        settings["dt"], settings["scheme"] = _time_step(roles, given)
-        settings["horizon"] = given["horizon"] if "horizon" in given else _horizon(roles)
+        with roles.explained():
+            settings = read_dynamics(roles, output_cost or roles.chosen.get("C") is not None, notes)
+            settings["initial_state"] = initial_state or roles.take("y0")
+            settings["dt"], settings["scheme"] = _time_step(roles, given)
+            settings["horizon"] = given["horizon"] if "horizon" in given else _horizon(roles)
         require_complete(settings, archive, command or shlex.join(["tsa-gym", "solve", str(path)]))
+    with blamed_on(subject), roles.explained():
         size, positions = settings["A"].shape[0], settings.pop("size")
         settings |= _costs(roles, given, settings, positions, notes)
         settings["control_bounds"] = given.get("control_bounds") or _bounds(roles)
@@ -59,7 +61,7 @@ def read_model(
         start = _given_state(initial_state, layouts[: 1 + (positions < size)])
     at_rest = start.size == positions < size  # a second-order model's positions alone
     settings["initial_state"] = np.append(start, np.zeros(positions)) if at_rest else start
-    with blamed_on(subject):
+    with blamed_on(subject), roles.explained():
         problem = Problem.linear_quadratic(**settings)
     if settings["control_bounds"] is None:
         notes.append("The file has no bounds, so the controls have none; set them with --bounds.")
@@ -68,6 +70,7 @@ def read_model(
         notes.append(
             f"Read as {left}dy/dt = Ay + Bu. If it is {left}y' = Ay + Bu, pass --scheme discrete."
         )
+    notes += [*archive.remarks, *roles.account()]
     if archive.unused:
         notes.append(f"Not used: {', '.join(archive.unused)}.")
     return Model(problem, notes)
@@ -162,10 +165,15 @@ def _bounds(roles: Roles) -> tuple[Any, Any] | None:
 
 
 def _grid(roles: Roles, size: int) -> Grid | None:
-    points = roles.take("grid")
-    if points is None or np.prod(points.shape) != size or size < 2:
+    def fits(shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) == size > 1
+
+    if "grid" not in roles.chosen and not any(map(fits, roles.shapes("grid"))):
+        return None
+    if (points := roles.peek("grid")) is None or not fits(points.shape):
         return None
     x = checks.finite_array("grid", matrices.dense(points)).ravel()
     if (np.diff(x) <= 0).any():
         return None
+    roles.take("grid")
     return Grid((x,), float(np.diff(x).mean()), modes=np.zeros((0, size)))

@@ -1,6 +1,5 @@
 """Read an initial state from a file, and fit it to a problem's grid."""
 
-import math
 import os
 import re
 from collections.abc import Sequence
@@ -14,14 +13,14 @@ from planners.files.archives import Archive, opener, read_archive
 from planners.files.market import is_market, read_market
 from planners.files.matlab import is_matlab
 from planners.files.text import Table, read_tables
-from planners.files.variables import blamed_on, damage_reported
+from planners.files.variables import blamed_on, damage_reported, excess
 from tsa_gym import Grid, Problem, checks
 from tsa_gym.arrays import Array
-from tsa_gym.limits import MAX_UNKNOWNS
+from tsa_gym.claims import npy_header
 from tsa_gym.matrices import dense
 
 STATE_NAMES = ("y0", "x0", "initial_state")
-_MOST_COLUMNS = 10
+_DAMAGED_NPY = "it is damaged, or not a plain array of numbers ({})."
 
 
 class StateLayout(NamedTuple):
@@ -75,13 +74,14 @@ def _neither_reading(errors: list[ValueError]) -> ValueError:
 def _read(path: Path) -> list[Table]:
     opened, head, size = opener(path)
     if head.startswith(b"\x93NUMPY"):
-        damage = damage_reported("it is damaged, or not a plain array of numbers ({}).", size)
-        with damage, opened() as file:
+        with damage_reported(_DAMAGED_NPY, size), opened() as file:
+            npy_header(file, size)
+            file.seek(0)
             array = np.load(file, allow_pickle=False)
     elif head.startswith(b"PK\x03") or is_matlab(head):
         archive = Archive(read_archive(opened, head, size))
         only = archive.unused if len(archive.unused) == 1 else []
-        array = archive.take(only or archive.find(*STATE_NAMES))
+        array = archive.take(only or archive.find(*STATE_NAMES), is_vector=True)
         if array is None:
             raise ValueError(f"it has no variable named y0 or x0. {archive.listing()}")
     else:
@@ -89,8 +89,8 @@ def _read(path: Path) -> list[Table]:
             if not is_market(head):
                 return read_tables(file.read())
             array = read_market(file.read())
-    if math.prod(array.shape) > _MOST_COLUMNS * MAX_UNKNOWNS:  # a sparse one may be any size
-        raise ValueError(f"it has shape {array.shape}. Save one state, as a vector.")
+    if reason := excess(array.shape, is_sparse=False, is_vector=True):
+        raise ValueError(f"it {reason}")
     values = checks.finite_array("it", dense(array)).squeeze()
     if values.ndim > 2 or values.size == 0:
         raise ValueError(f"it has shape {array.shape}. Save one state, as a vector.")

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -127,13 +128,15 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _table(header: Line | None, lines: list[Line], delimiter: str) -> Table:
     rows = {number: _cells(text, delimiter) for number, text in lines}
     width = max(len(cells) for cells in rows.values())
-    used = [j for j in range(width) if any(j < len(row) and row[j] for row in rows.values())]
+    used = sorted({j for row in rows.values() for j, cell in enumerate(row) if cell})
     names = _cells(_REMARK.sub("", header[1], count=1), delimiter) if header else []
     if header and len(names) == width > 1 and not _REMARK.match(header[1]):
         numeric = [_is_numeric(name) for name in names]
         if numeric[0] or (delimiter != " " and names[0] and any(numeric)):
             rows = {header[0]: names} | rows  # no header, but a first row with a mistake in it
-    rows = {number: [(row + [""] * width)[j] for j in used] for number, row in rows.items()}
+    for number, row in rows.items():  # one blank marks a short row, however much it lacks
+        present = bisect_left(used, len(row))
+        rows[number] = [row[j] for j in used[:present]] + [""] * (present < len(used))
     _refuse_grouped_digits(rows)
     values = [[_number(cell, number) for cell in row] for number, row in rows.items()]
     return Table(np.array(values), [names[j].lower() for j in used] if len(names) >= width else [])

@@ -2,6 +2,7 @@
 
 import json
 import os
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 
 from planners.core.atomic import atomic_write
 from tsa_gym.arrays import Array
+from tsa_gym.claims import member_header, require_modest
 
 FORMAT = "tsa-gym planner"
 FORMAT_VERSION = 2
@@ -29,6 +31,11 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays of a file that this release can read."""
     with Path(path).open("rb") as file:
         try:
+            size = file.seek(0, os.SEEK_END)
+            with zipfile.ZipFile(file) as members:
+                require_modest(members, size)
+                for member in members.infolist():
+                    member_header(members, member, size)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(str(arrays.pop("header")))
@@ -36,6 +43,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
         except (
             zipfile.BadZipFile,
             zlib.error,
+            tokenize.TokenError,  # from a damaged array's header
             EOFError,
             LookupError,
             OSError,

@@ -228,6 +228,52 @@ def test_damage_that_crashes_scipy_gets_a_message(tmp_path):
         model(tmp_path, content)
 
 
+def parts(name, matrix, *left_out):
+    """As `save_npz` stores a matrix, but under its name."""
+    stored = np.load(io.BytesIO(saved(sparse.save_npz, matrix)))
+    return {f"{name}_{part}": stored[part] for part in stored if part not in left_out}
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
+def test_a_sparse_matrix_is_read_in_the_layout_that_it_names(tmp_path, layout):
+    A, B = (sparse.coo_array(MODEL[name]).asformat(layout) for name in "AB")
+    problem, notes = model(tmp_path, npz(without("A", "B") | parts("A", A) | parts("B", B)))
+    assert exact_optimum(problem) == pytest.approx(OPTIMUM)
+    assert "Not used" not in str(notes) and "A_format" not in str(notes)
+
+
+def test_a_layout_that_is_not_named_is_inferred_or_else_said(tmp_path):
+    B = parts("B", sparse.csc_array(MODEL["B"]), "format")
+    problem, notes = model(tmp_path, npz(without("A", "B") | parts("A", CSR, "format") | B))
+    assert exact_optimum(problem) == pytest.approx(OPTIMUM)
+    assert "no A_format, so A is read as CSR" in str(notes) and "B_format" not in str(notes)
+    for change, cause in [
+        ({"A_format": "coo"}, "format 'coo', but the parts of csr"),
+        ({"A_indices": CSR.indices + 1}, "not those of a matrix"),
+        ({"A_indices": CSR.indices / 2}, "not a whole number"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            model(tmp_path, npz(without("A") | parts("A", CSR) | change))
+
+
+def test_every_variable_that_plays_a_part_is_named(tmp_path):
+    strays = {"q": 40.0, "m": 2 * np.eye(3), "x0": STATE, "x": [3, 1, 2], "G": MODEL["B"]}
+    content = mat(without("Q", "y0", "B") | strays)
+    notes = model(tmp_path, content, use=["B=-G"]).notes
+    taken = next(note for note in notes if note.startswith("Taken from the file: "))
+    assert set(taken[21:-1].split("; ")) == {
+        *("A", "B from -G", "M from m", "Q from q", "y0 from x0"),
+        *("R", "Qf", "dt", "T", "umin", "umax"),
+    }
+    assert "q is taken as Q. If it is something else, pass --use Q=." in notes
+    assert notes[-1] == "Not used: x."
+    assert exact_optimum(model(tmp_path, content, use=["B=G", "M="], Q=2).problem) == pytest.approx(
+        OPTIMUM
+    )
+    with pytest.raises(ValueError, match=r"Q has shape.* q is taken as Q"):
+        model(tmp_path, mat(without("Q") | {"q": np.ones(7)}))
+
+
 def test_a_sample_time_marks_a_discrete_system(tmp_path):
     problem = model(tmp_path, mat(without("dt") | {"Ts": 0.25})).problem
     after = problem.next_states(np.array([STATE]), np.ones((1, 1)), 0)[0]
