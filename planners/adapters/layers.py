@@ -23,6 +23,7 @@ class OuterActions:
         self.space = space  # of one environment, also under a vector environment
         self.rescalings: list[tuple[spaces.Box, spaces.Box]] = []  # (inner, outer), innermost first
         self.suspects: list[str] = []  # the wrappers that run code of unknown effect
+        self.clipper: str | None = None  # the wrapper that keeps actions inside the space
 
     def __call__(self, actions: Array) -> Array:
         for inner, outer in self.rescalings:
@@ -37,25 +38,23 @@ class OuterActions:
     def add(self, wrapper: Any, inner: Any, observations_matter: bool = True) -> None:
         """Take in the next wrapper outwards, or refuse it if it is of a kind that does harm."""
         name, space = type(wrapper).__name__, getattr(wrapper, _space_name(wrapper))
-        vectorised = type(wrapper).__module__.startswith("gymnasium.wrappers.vector.")
-        kind = type(getattr(wrapper, "wrapper", wrapper) if vectorised else wrapper)
-        if kind is wrappers.RescaleAction:
+        if (kind := _kind(wrapper)) is wrappers.RescaleAction:
             self.rescalings.append((self.space, space))
-        elif kind is not wrappers.ClipAction and (space != self.space or _on_actions(wrapper)):
+        elif kind is wrappers.ClipAction:
+            self.clipper = name
+        elif space != self.space or on_actions(wrapper):
             raise ValueError(
                 f"The wrapper {name} changes the actions in a way that a planner cannot undo. Give "
                 "the planner an environment without it; RescaleAction and ClipAction are fine."
             )
-        if observations_matter and _on_observations(wrapper, kind, inner):
+        if observations_matter and changes_observations(wrapper, inner):
             remedy = ", or pass norm_obs=False" if is_sb3(wrapper, "VecNormalize") else ""
             raise ValueError(
                 f"The wrapper {name} changes the observations, and a planner needs them as the "
                 f"environment gives them. Give the planner an environment without it{remedy}."
             )
-        for method in ("step", "reset", "step_async", "step_wait"):
-            path = str(getattr(getattr(wrapper, method, gym.Env.step), "__module__", "")).split(".")
-            if path[0] not in ("gymnasium", "stable_baselines3") or path[-1] not in _TRUSTED:
-                self.suspects = sorted({*self.suspects, name})
+        if not is_known(wrapper):
+            self.suspects = sorted({*self.suspects, name})
         self.space = space
 
     def doubt(self, evidence: str) -> None:
@@ -89,18 +88,36 @@ def _space_name(env: Any) -> str:
     return "single_action_space" if isinstance(env, vector.VectorEnv) else "action_space"
 
 
-def _on_actions(wrapper: Any) -> bool:
+def is_known(wrapper: Any) -> bool:
+    """Whether all the code that a wrapper runs in `step` and `reset` hides nothing."""
+    for method in ("step", "reset", "step_async", "step_wait"):
+        path = str(getattr(getattr(wrapper, method, gym.Env.step), "__module__", "")).split(".")
+        if path[0] not in ("gymnasium", "stable_baselines3") or path[-1] not in _TRUSTED:
+            return False
+    return True
+
+
+def on_actions(wrapper: Any) -> bool:
+    """Whether a wrapper is of a kind that changes actions, or repeats them."""
     kinds = gym.ActionWrapper, vector.VectorActionWrapper, wrappers.MaxAndSkipObservation
     return isinstance(wrapper, (*kinds, getattr(wrappers, "RepeatAction", gym.ActionWrapper)))
 
 
-def _on_observations(wrapper: Any, kind: type, inner: Any) -> bool:
+def changes_observations(wrapper: Any, inner: Any) -> bool:
+    """Whether its kind or its space shows that a wrapper changes the numbers in an observation."""
     if wrapper.observation_space.shape != inner.observation_space.shape:
-        return True
+        # Or else a wrapper further out has written its own space into this one.
+        return type(wrapper).__module__ != wrappers.TimeLimit.__module__
     if is_sb3(wrapper, "VecNormalize"):
         return wrapper.norm_obs
     changes = isinstance(wrapper, gym.ObservationWrapper | vector.VectorObservationWrapper)
-    return changes and kind not in _RESHAPING
+    return changes and _kind(wrapper) not in _RESHAPING
+
+
+def _kind(wrapper: Any) -> type:
+    """Gymnasium's vector wrappers hold the single one that they apply."""
+    vectorised = type(wrapper).__module__.startswith("gymnasium.wrappers.vector.")
+    return type(getattr(wrapper, "wrapper", wrapper) if vectorised else wrapper)
 
 
 def _extent(box: spaces.Box) -> tuple[Array, Array]:

@@ -1,24 +1,40 @@
 """Read stable-baselines3's files, and the entry that this library adds to them."""
 
+import importlib
 import io
 import json
 import os
-import pickle
+import warnings
 import zipfile
+import zlib
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from planners.adapters.old_numpy import readable_objects, unpickled
 from planners.core.random_streams import streams_restored
+from tsa_gym.claims import require_modest, require_room
 from tsa_gym.extras import require
 
 _FORMAT = 2
 _OWN_ENTRY = "tsa_gym.json"  # inside stable-baselines3's archive, whose loader ignores it
+_CORE = ("PPO", "A2C", "SAC", "TD3", "DDPG", "DQN")
+_CONTRIB = ("RecurrentPPO", "MaskablePPO", "TRPO", "TQC", "CrossQ", "QRDQN", "ARS")
+# A file that a model saved by itself does not name its class, but its policy or a setting shows it.
+_POLICIES = {
+    "sb3_contrib.common.recurrent.policies": "RecurrentPPO",
+    "sb3_contrib.common.maskable.policies": "MaskablePPO",
+    "sb3_contrib.crossq.policies": "CrossQ",
+    "sb3_contrib.qrdqn.policies": "QRDQN",
+}
 _TELLTALES = {
-    "PPO": "clip_range",
-    "A2C": "gae_lambda",
-    "SAC": "target_entropy",
-    "TD3": "policy_delay",
-    "DQN": "exploration_fraction",
+    "top_quantiles_to_drop_per_net": "TQC",
+    "n_delta": "ARS",
+    "clip_range": "PPO",
+    "gae_lambda": "A2C",  # which can act for a TRPO too
+    "target_entropy": "SAC",
+    "policy_delay": "TD3",
+    "exploration_fraction": "DQN",
 }
 
 
@@ -28,21 +44,42 @@ def model_path(path: str | os.PathLike[str]) -> Path:
     return zipped if not Path(path).is_file() and zipped.is_file() else Path(path)
 
 
-def model_bytes(model: Any, own: dict[str, Any] | None = None) -> bytes:
-    """The model's archive, with `own` as this library's entry."""
+def model_bytes(model: Any) -> bytes:
+    """The model's archive."""
     buffer = io.BytesIO()
     model.save(buffer)
-    if own is not None:
-        header = {"format": _FORMAT, "algorithm": type(model).__name__}
-        with zipfile.ZipFile(buffer, "a") as archive:
-            archive.writestr(_OWN_ENTRY, json.dumps(header | own))
     return buffer.getvalue()
 
 
-def load_model(algorithm: Any, data: bytes) -> Any:
+def agent_bytes(model: Any, own: dict[str, Any]) -> bytes:
+    """The model's archive, with `own` as this library's entry, unless it could not be read back."""
+    kind: Any = type(model)
+    known = (each for each in kind.__mro__ if each.__name__ in (*_CORE, *_CONTRIB))
+    parent = next(
+        (each for each in known if each.__module__.startswith(_package(each.__name__))), None
+    )
+    refusal = (
+        f"SB3Planner.load could not open a {kind.__name__} again ({{}}), so it is not saved. Use "
+        "the model's own save and load, and pass the loaded model to SB3Planner."
+    )
+    if parent is None or kind.predict is not getattr(parent, "predict", None):
+        raise ValueError(refusal.format("it acts by code of its own"))
+    buffer = io.BytesIO(model_bytes(model))
+    with zipfile.ZipFile(buffer, "a") as archive:
+        header = {"format": _FORMAT, "algorithm": parent.__name__}
+        archive.writestr(_OWN_ENTRY, json.dumps(header | own))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            load_model(parent, buffer.getvalue())
+    except Exception as error:
+        raise ValueError(refusal.format(f"{error!r:.200}")) from error
+    return buffer.getvalue()
+
+
+def load_model(algorithm: Any, data: bytes, **options: Any) -> Any:
     """`algorithm.load`, which by itself would reseed the global random streams."""
     with streams_restored():
-        return algorithm.load(io.BytesIO(data), device="cpu")
+        return algorithm.load(io.BytesIO(data), device="cpu", **options)
 
 
 def read_model(data: bytes, name: str) -> tuple[Any, dict[str, Any]]:
@@ -50,56 +87,77 @@ def read_model(data: bytes, name: str) -> tuple[Any, dict[str, Any]]:
     require("stable_baselines3", "rl")
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            require_modest(archive, len(data))
             if damaged := archive.testzip():
                 raise ValueError(f"{damaged} fails its checksum")
             own = json.loads(archive.read(_OWN_ENTRY)) if _OWN_ENTRY in archive.namelist() else {}
             settings = json.loads(archive.read("data"))
-    except (zipfile.BadZipFile, KeyError, ValueError) as error:
+            require_room(_claimed_weights(settings), archive.getinfo("policy.pth").file_size)
+        is_newer = own.get("format", _FORMAT) > _FORMAT
+    except (
+        *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
+        *(AttributeError, KeyError, TypeError, ValueError),
+    ) as error:
         raise ValueError(
             f"{name} is damaged, or is not a saved stable-baselines3 model ({error}). "
             "Save or train it again."
         ) from None
-    if own.get("format", _FORMAT) > _FORMAT:
+    if is_newer:
         raise ValueError(
             f"{name} has format {own['format']}, and this version reads up to {_FORMAT}. "
             "Upgrade tsa-gym."
         )
-    return load_model(_algorithm(own, settings, name), data), own
+    algorithm = _algorithm(own, settings, name)
+    try:
+        return load_model(algorithm, data, custom_objects=readable_objects(settings)), own
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(
+            f"{name} cannot be loaded as a {algorithm.__name__} ({error!r:.200}). It is damaged, "
+            "or needs the modules and the versions that it was saved with."
+        ) from error
 
 
 def read_vec_normalize(data: bytes) -> Any:
     """The wrapper that `VecNormalize.save` wrote."""
     try:
-        wrapper = pickle.loads(data)
+        wrapper = unpickled(data)
         if "norm_obs" not in vars(wrapper):
             raise TypeError(f"it holds a {type(wrapper).__name__}")
-    except MemoryError:
-        raise
-    except Exception as error:  # unpickling can raise anything
+    except Exception as error:  # unpickling can raise anything, and MemoryError for a false size
         raise ValueError(
             f"The normalisation file is not one that VecNormalize.save wrote ({error})."
         ) from None
     return wrapper
 
 
-def _algorithm(own: dict[str, Any], settings: dict[str, Any], name: str) -> Any:
-    """The class that can load a model. Its archive does not say, but the settings show it."""
-    import stable_baselines3 as sb3
+def _claimed_weights(settings: dict[str, Any]) -> int:
+    """The fewest bytes in the network that loading would build before it reads any weight."""
+    policy = settings.get("policy_kwargs") or {}
+    layers = policy.get("net_arch") or []
+    stacks = layers.values() if isinstance(layers, dict) else [layers]
+    widths = [[1, *(each for each in stack if isinstance(each, int))] for stack in stacks]
+    dense = max((sum(a * b for a, b in pairwise(each)) for each in widths), default=0)
+    return 4 * max(dense, policy.get("lstm_hidden_size", 0) ** 2)
 
-    if own.get("algorithm") in _TELLTALES:
-        return getattr(sb3, own["algorithm"])
-    home = settings.get("policy_class", {}).get("__module__", "")
-    if home == "sb3_contrib.common.recurrent.policies":
-        try:
-            from sb3_contrib import RecurrentPPO
-        except ImportError:
-            raise ValueError(f"{name} is a RecurrentPPO. Run: pip install sb3-contrib") from None
-        return RecurrentPPO
-    if not home.startswith("sb3_contrib"):
-        for algorithm, setting in _TELLTALES.items():
-            if setting in settings:
-                return getattr(sb3, algorithm)
-    raise ValueError(
-        f"{name} is not a PPO, RecurrentPPO, A2C, SAC, TD3, DDPG or DQN model. Load it with its "
-        "own class, and pass that to SB3Planner."
-    )
+
+def _package(algorithm: str) -> str:
+    return "stable_baselines3" if algorithm in _CORE else "sb3_contrib"
+
+
+def _algorithm(own: dict[str, Any], settings: dict[str, Any], name: str) -> Any:
+    """The class that can load a model. It comes from our own list, whatever the file names."""
+    candidates = [
+        own.get("algorithm"),
+        _POLICIES.get(settings.get("policy_class", {}).get("__module__")),
+        *(algorithm for setting, algorithm in _TELLTALES.items() if setting in settings),
+    ]
+    algorithm = next((each for each in candidates if each in (*_CORE, *_CONTRIB)), None)
+    if algorithm is None:
+        raise ValueError(
+            f"{name} is not a model of stable-baselines3 or sb3-contrib. Load it with its own "
+            "class, and pass that to SB3Planner."
+        )
+    try:
+        return getattr(importlib.import_module(_package(algorithm)), algorithm)
+    except ImportError:
+        raise ValueError(f"{name} is a {algorithm}. Run: pip install sb3-contrib") from None

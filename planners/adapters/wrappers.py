@@ -1,5 +1,6 @@
 """Find the problem inside wrappers, vector environments and their worker processes."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -67,6 +68,13 @@ def _find(env: Any) -> _Found:
         )
     for wrapper, inner in layers:
         found.actions.add(wrapper, inner)
+    shape = found.base.plant.observation_space.shape
+    if isinstance(env, gym.Wrapper) and env.observation_space.shape != shape:
+        # It wrote its own space into what it wraps, as sb3-contrib's TimeFeatureWrapper does.
+        raise ValueError(
+            f"The wrapper {' or '.join(found.actions.suspects)} changes the observations, and a "
+            "planner needs them as the environment gives them. Give it an environment without that."
+        )
     return found
 
 
@@ -85,7 +93,18 @@ def outer_actions(env: gym.Env, checked: bool = False) -> OuterActions:
 
 
 def watch(env: Any, base: ControlEnv, actions: OuterActions) -> Watch | None:
-    """The check that a planner runs on each answer; None if every wrapper is known."""
+    """The check that a planner runs on each answer; None if every wrapper is known.
+
+    It warns at once of clipping that the planner would not plan for.
+    """
+    if actions.clipper and not np.isfinite(base.problem.control_bounds).all():
+        low, high = base.problem.working_bounds
+        warnings.warn(
+            f"The wrapper {actions.clipper} keeps the controls between {low} and {high}, but the "
+            "problem has an unbounded input, so a plan may need more. Give the problem these "
+            "control_bounds, or give the planner an environment without the wrapper.",
+            stacklevel=4,
+        )
     if not actions.suspects:
         return None
     core = peel(env)[0]
@@ -135,4 +154,5 @@ def _common(rows: list[_Found]) -> _Found:
                 "Build one planner for each, on a single environment."
             )
     actions.suspects = sorted({name for each in rows for name in each.actions.suspects})
+    actions.clipper = next(filter(None, (each.actions.clipper for each in rows)), None)
     return _Found(base, actions, [each.base.plant for each in rows])

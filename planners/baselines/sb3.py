@@ -3,18 +3,25 @@
 import os
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from planners.adapters import sb3_files
+from planners.adapters.layers import is_sb3
+from planners.adapters.training_wrappers import (
+    has_clock,
+    normalizers,
+    shows_vec_normalize,
+    unapplied,
+)
 from planners.base import Planner
 from planners.core.atomic import atomic_write
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 
 _Path = str | os.PathLike[str]
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 class Normalization(NamedTuple):
@@ -26,11 +33,18 @@ class Normalization(NamedTuple):
 
     @classmethod
     def of(cls, wrapper: Any) -> "Normalization | None":
-        """A `VecNormalize`'s statistics as they are now."""
-        if not wrapper.norm_obs:
+        """The statistics of a `VecNormalize` or a `NormalizeObservation`, as they are now."""
+        if found := normalizers(wrapper):
+            wrapper = found[0]
+        elif not hasattr(wrapper, "norm_obs"):
+            raise ValueError(
+                "normalization must be a VecNormalize, a NormalizeObservation, an environment that "
+                f"has one, or False; got {wrapper!r:.80}."
+            )
+        if not getattr(wrapper, "norm_obs", True):
             return None
-        moments = wrapper.obs_rms
-        return cls(moments.mean.copy(), np.sqrt(moments.var + wrapper.epsilon), wrapper.clip_obs)
+        moments, limit = wrapper.obs_rms, getattr(wrapper, "clip_obs", _FLOAT32_MAX)
+        return cls(moments.mean.copy(), np.sqrt(moments.var + wrapper.epsilon), limit)
 
     def __call__(self, obs: Array) -> Array:
         return np.clip((obs - self.mean) / self.std, -self.limit, self.limit)
@@ -50,8 +64,12 @@ class SB3Planner(Planner):
     | Argument | Meaning |
     |---|---|
     | `model` | a stable-baselines3 model, which may be recurrent |
-    | `normalization` | the `VecNormalize` of training; by default the one that the model holds |
+    | `normalization` | the `VecNormalize` or `NormalizeObservation` of training |
     | `memory` | how many observations the model sees at once: `VecFrameStack`'s `n_stack` |
+
+    By default it applies the `VecNormalize` that the model holds, and warns of any other wrapper of
+    training that may change observations or actions. If you will run it inside all those wrappers,
+    pass `normalization=False`.
 
     `predict` takes and returns the memory and the recurrent state. `act` keeps them itself, and
     sees from the clock in a tsa-gym observation that an episode has begun; in any other
@@ -60,11 +78,15 @@ class SB3Planner(Planner):
     """
 
     def __init__(self, model: Any, normalization: Any = None, memory: int = 1) -> None:
+        env = getattr(model, "env", None)
         if normalization is None and hasattr(model, "get_vec_normalize_env"):
-            normalization = model.get_vec_normalize_env()
+            held = [each for each in normalizers(env) if is_sb3(each, "VecNormalize")]
+            normalization = held[0] if held else model.get_vec_normalize_env()
         # The given value, since a VecNormalize that leaves observations alone settles it too.
-        self._lacks_statistics = normalization is None and _trained_normalized(model)
-        if not isinstance(normalization, Normalization | None):
+        self._lacks_statistics = normalization is None and shows_vec_normalize(model)
+        if as_trained := normalization is False:
+            normalization = None
+        elif not isinstance(normalization, Normalization | None):
             normalization = Normalization.of(normalization)
         self.model = model
         self.normalization: Normalization | None = normalization
@@ -78,14 +100,16 @@ class SB3Planner(Planner):
         self._shape = (*leading, width // self.memory) if model.observation_space.shape else ()
         self.notes: dict[str, Any] = {}
         self._asked: _Asked | None = None
+        self._unapplied = [] if as_trained else unapplied(env, bool(normalization), self.memory > 1)
         self._warn_of_statistics()
+        self._warn_of_unapplied()
 
     def act(self, obs: Any) -> Any:
         rows, single = self._read(obs)
         last = self._asked
         if last is None or last.state is None or last.observations.shape != rows.shape:
             last = _Asked(rows, *self._step(rows, None, np.ones(len(rows), dtype=bool)))
-        elif not self._has_clock:
+        elif not has_clock(self.model.observation_space):
             last = _Asked(rows, *self._step(rows, last.state, np.zeros(len(rows), dtype=bool)))
         elif not np.array_equal(rows, last.observations):  # asking twice does not count twice
             starts = rows[:, -1] <= last.observations[:, -1]
@@ -120,14 +144,20 @@ class SB3Planner(Planner):
         statistics = self.normalization and {
             name: np.asarray(value).tolist() for name, value in self.normalization._asdict().items()
         }
-        own = {"normalization": statistics, "memory": self.memory, "notes": self.notes}
+        own: dict[str, Any] = {
+            "normalization": statistics,
+            "memory": self.memory,
+            "notes": self.notes,
+        }
         if self._lacks_statistics and statistics is None:
             del own["normalization"]  # so that loading warns too
-        return sb3_files.model_bytes(self.model, own)
+        if self._unapplied:
+            own["unapplied"] = self._unapplied
+        return sb3_files.agent_bytes(self.model, own)
 
     @classmethod
     def load(cls, path: _Path, normalization: _Path | None = None) -> Self:
-        """Read what `save` wrote, or a PPO, RecurrentPPO, A2C, SAC, TD3, DDPG or DQN model's file.
+        """Read what `save` wrote, or the file of any model of stable-baselines3 or sb3-contrib.
 
         `path` may leave out `.zip`. `normalization` is the file that `VecNormalize.save` wrote.
         Both files hold pickles, so loading them runs their code: load only files that you trust.
@@ -148,23 +178,16 @@ class SB3Planner(Planner):
             mean, std = np.array(saved["mean"]), np.array(saved["std"])
             statistics = Normalization(mean, std, saved["limit"])
         elif "normalization" in own:
-            statistics = SimpleNamespace(norm_obs=False)
+            statistics = False
         planner = cls(model, statistics, own.get("memory", 1))
-        planner.notes = own.get("notes", {})
+        planner.notes, planner._unapplied = own.get("notes", {}), own.get("unapplied", [])
+        planner._warn_of_unapplied()
         return planner
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A live model holds its environments, loggers and autograd graphs, which cannot be copied.
         rest = {name: value for name, value in vars(self).items() if name != "model"}
         return _revive, (type(self), type(self.model), sb3_files.model_bytes(self.model), rest)
-
-    @property
-    def _has_clock(self) -> bool:
-        """Whether the last entry is the elapsed fraction of the horizon, as it is in tsa-gym."""
-        space = self.model.observation_space
-        if len(self._shape) != 1 or not hasattr(space, "low"):
-            return False
-        return (space.low[-1], space.high[-1], space.high[0]) == (0, 1, np.finfo(np.float32).max)
 
     def _read(self, obs: Any) -> tuple[Array, bool]:
         """A batch of observations, and whether `obs` is a single one."""
@@ -192,6 +215,16 @@ class SB3Planner(Planner):
         actions, state = self.model.predict(seen.astype(np.float32), state, starts, True)
         return actions, (rows, state) if self.memory > 1 else state
 
+    def _warn_of_unapplied(self) -> None:
+        if self._unapplied:
+            warnings.warn(
+                f"The model was trained inside {' and '.join(self._unapplied)}, which SB3Planner "
+                "does not apply. If that changes observations or actions, its actions are wrong "
+                "on a bare environment. Pass one normaliser as normalization and a VecFrameStack's "
+                "n_stack as memory, or run it inside the wrappers and pass normalization=False.",
+                stacklevel=3,
+            )
+
     def _warn_of_statistics(self) -> None:
         if self._lacks_statistics and self.normalization is None:
             warnings.warn(
@@ -204,23 +237,8 @@ class SB3Planner(Planner):
 
 def _revive(cls: type[SB3Planner], algorithm: Any, data: bytes, rest: dict[str, Any]) -> SB3Planner:
     planner = cls.__new__(cls)
+    planner._unapplied = []  # earlier releases' pickles have none
     vars(planner).update(rest, model=sb3_files.load_model(algorithm, data))
     planner._warn_of_statistics()
+    planner._warn_of_unapplied()
     return planner
-
-
-def _trained_normalized(model: Any) -> bool:
-    """Whether a model that has lost its `VecNormalize` shows that it had one."""
-    original = getattr(model, "_last_original_obs", None)
-    if original is None or not hasattr(model, "replay_buffer"):
-        return original is not None
-    # An off-policy model always keeps this observation. Under VecNormalize it is the raw form of
-    # the latest, and otherwise the one before: in tsa-gym, one tick of the clock earlier.
-    latest = model._last_obs
-    if not isinstance(latest, np.ndarray):
-        return True
-    before, now = (each.reshape(len(each), -1)[:, -1].astype(float) for each in (original, latest))
-    with np.errstate(all="ignore"):
-        ticks = 1 / (np.where(now == 0, 1.0, now) - before)
-    stepped = (now >= 0) & (now <= 1) & np.isclose(ticks, ticks.round(), 1e-3) & (ticks >= 1)
-    return not (stepped.all() or np.array_equal(original, latest))

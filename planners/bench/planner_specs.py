@@ -4,12 +4,14 @@ import copy
 import functools
 import hashlib
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from planners.adapters.sb3_files import model_path
+from planners.adapters.training_wrappers import has_clock, normalizers
 from planners.baselines.lqr import LQRPlanner
 from planners.baselines.mpc import MPCPlanner
 from planners.baselines.mppi import MPPIPlanner
@@ -44,7 +46,7 @@ PLANNERS = {
         "the polish from rest, with no tree", lambda env, _: PolishOnlyPlanner(env)
     ),
     "lqr": Builtin("Riccati feedback, linearised where it must be", lambda env, _: LQRPlanner(env)),
-    "mpc": Builtin("model predictive control (extra mpc)", lambda env, _: MPCPlanner(env)),
+    "mpc": Builtin("model predictive control", lambda env, _: MPCPlanner(env)),
     "mppi": Builtin("sampling-based predictive control", MPPIPlanner, seeded=True),
     "zero": Builtin("no control", lambda env, _: ZeroPlanner(env)),
 }
@@ -122,7 +124,9 @@ def _spec(label: str, item: Any) -> PlannerSpec:
     if isinstance(item.func if isinstance(item, functools.partial) else item, type):
         return PlannerSpec(label, "planner", None, lambda env, _: item(env))
     as_policy(item)  # refuses what cannot act, before any work is done
-    policy = SB3Planner(item) if hasattr(item, "get_vec_normalize_env") else item
+    policy = item
+    if hasattr(item, "get_vec_normalize_env"):  # it will meet bare environments
+        policy = SB3Planner(item, next(iter(normalizers(item.env)), None))
     return PlannerSpec(label, "supplied", None, lambda env, _: _fitting(_own_copy(policy), env))
 
 
@@ -135,7 +139,15 @@ def _own_copy(policy: Any) -> Any:
 
 
 def _fitting(policy: Any, env: ControlEnv) -> Any:
-    if isinstance(policy, SB3Planner) and policy.model.action_space != env.action_space:
+    if not isinstance(policy, SB3Planner):
+        return policy
+    if policy.normalization is None and not has_clock(policy.model.observation_space):
+        warnings.warn(
+            "The model was trained on other observations than this environment's, as it would be "
+            "under NormalizeObservation. Save it with SB3Planner(model, that wrapper).save.",
+            stacklevel=2,
+        )
+    if policy.model.action_space != env.action_space:
         raise ValueError(
             f"The model acts in {policy.model.action_space}, but this environment takes "
             f"{env.action_space}. Use the settings and the scenario that it was trained on."

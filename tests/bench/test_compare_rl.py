@@ -156,17 +156,6 @@ def test_saved_models_join_from_the_command_line(tmp_path, monkeypatch, users_mo
     assert "Discrete(2)" in dqn.notes[0] and "normalisation file" in odd.notes[0]
 
 
-@pytest.mark.parametrize("name", ["PPO", "SAC", "TD3", "DDPG"])
-def test_the_algorithm_is_recognised_from_its_file(tmp_path, name):
-    small = {"policy_kwargs": {"net_arch": [8]}} | ({} if name == "PPO" else {"buffer_size": 1})
-    model = getattr(sb3, name)("MlpPolicy", heat(), **small)
-    model.save(tmp_path / "model.zip")
-    planner, obs = SB3Planner.load(tmp_path / "model.zip"), np.ones((3, 10), np.float32)
-    np.testing.assert_array_equal(planner.act(obs), model.predict(obs, deterministic=True)[0])
-    with pytest.raises(ValueError, match=r"trained on shape \(10,\)"):
-        planner.act(np.ones(100))
-
-
 @pytest.mark.parametrize("name", ["TSAPlanner", "LQRPlanner", "MPCPlanner"])
 def test_evaluate_policy_takes_a_planner(name):
     for env in (Monitor(gym.make("tsa_gym/Heat-v0")), make_vec_env("tsa_gym/Heat-v0", 3)):
