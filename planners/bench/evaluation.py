@@ -15,7 +15,7 @@ from planners.base import Planner
 from planners.baselines.optimum import exact_optimum
 from planners.bench.identity import digest, source_digest, source_is_edited, versions
 from planners.bench.isolation import isolated
-from planners.bench.jobs import Report
+from planners.bench.jobs import Report, one_line
 from planners.bench.planner_specs import PlannerSpec
 from planners.bench.scenarios import Case
 from planners.bench.setups import Setup
@@ -66,7 +66,7 @@ class Evaluation:
             for ignored in (DeprecationWarning, ResourceWarning):
                 warnings.simplefilter("ignore", ignored)
             measured = self._measure(report)
-        remarks = dict.fromkeys(" ".join(str(each.message).split()) for each in caught)
+        remarks = dict.fromkeys(one_line(each.message) for each in caught)
         measured["notes"] += list(remarks)[:_MOST_NOTES]
         return json.dumps(measured, allow_nan=False).encode()
 

@@ -35,9 +35,18 @@ class Failure:
     def of(cls, error: BaseException) -> "Failure":
         """An exception as a failure."""
         if isinstance(error, MemoryError):
-            return cls(" ".join(out_of_memory(error).split()))
+            return cls(one_line(out_of_memory(error)))
         kind = "" if isinstance(error, MissingExtraError) else f"{type(error).__name__}: "
-        return cls(kind + " ".join(str(error).split()))
+        return cls(kind + one_line(error))
+
+
+def one_line(message: object) -> str:
+    """Anyone's error or warning, as text that every file and terminal can take."""
+    try:
+        words = " ".join(str(message).split())
+    except Exception:  # its own __str__ is broken
+        return "its message cannot be shown"
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in words)
 
 
 def out_of_memory(error: MemoryError) -> str:

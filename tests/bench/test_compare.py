@@ -5,6 +5,7 @@ import json
 import sys
 import threading
 import types
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -240,6 +241,29 @@ def test_a_failure_stays_in_its_row(tmp_path):
     assert comparison.failed and [r.status for r in comparison.rows] == ["failed", "ok", "failed"]
     assert "NaN" in comparison.rows[0].notes[0]
     assert comparison.rows[1].cost == pytest.approx(1.0)
+
+
+def test_text_that_no_file_could_hold_is_escaped(tmp_path, measured):
+    class Unspeakable(Exception):
+        def __str__(self):
+            raise RuntimeError
+
+    def raises(error):
+        def policy(obs):
+            raise error
+
+        return policy
+
+    name = b"gains-\xe9\0.csv".decode(errors="surrogateescape")
+    planners = {
+        "error": raises(OSError(name)),
+        "warning": lambda obs: warnings.warn(name, stacklevel=1) or [0.0],
+        "broken": raises(Unspeakable()),
+    }
+    comparison = compare(integrator(), planners, out=tmp_path)
+    assert [row.status for row in comparison.rows] == ["failed", "ok", "failed"]
+    for text in (str(comparison).encode(), (comparison.folder / "report.html").read_bytes()):
+        assert text.count(rb"gains-\udce9\x00.csv") == 2 and b"Unspeakable" in text
 
 
 @pytest.fixture
