@@ -8,7 +8,7 @@ from scipy import sparse
 
 from tsa_gym.plant import Plant
 
-_NOISE = ("initial_spread", "process_noise", "sensor_noise")
+_NOISE = ("initial_spread", "sensor_noise")
 
 
 def sensing_difference(first: Plant, other: Plant) -> str | None:
@@ -20,6 +20,8 @@ def sensing_difference(first: Plant, other: Plant) -> str | None:
 
 def noise_difference(first: Plant, other: Plant) -> str | None:
     """The first thing in which the noise of two plants of one problem differs, if any."""
+    if first.noise != other.noise:
+        return "process_noise"
     for name in _NOISE:
         if not _same(getattr(first, name), getattr(other, name)):
             return name

@@ -93,8 +93,7 @@ class Setup:
     @property
     def is_random(self) -> bool:
         """Whether episodes differ from seed to seed."""
-        plant = self._prototype.plant
-        return bool(plant.initial_spread or plant.process_noise or plant.sensor_noise)
+        return self._prototype.plant.is_random
 
     @property
     def observation_size(self) -> int:
