@@ -10,7 +10,8 @@ from planners.baselines.zero import ZeroPlanner
 from planners.bench.comparison import Comparison, compare
 from planners.core.errors import ConstraintWarning, InfeasibleError, PlanWarning, TreeTooLargeError
 from planners.episode import Episode, rollout
-from planners.estimators.estimator import Estimate, EstimatorWarning
+from planners.estimators.estimator import Estimate
+from planners.estimators.evidence import EstimatorWarning, ModelWarning
 from planners.tree.plots import plot_tree
 from planners.tree.solve import Tree, solve
 from planners.tsa import TSAPlanner
@@ -25,6 +26,7 @@ __all__ = [
     "LQRPlanner",
     "MPCPlanner",
     "MPPIPlanner",
+    "ModelWarning",
     "PlanWarning",
     "Planner",
     "SB3Planner",

@@ -1,14 +1,21 @@
 """The interface that every planner has."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from planners.adapters.layers import peel
 from planners.adapters.wrappers import unwrap, watch
+from planners.estimators.belief import Belief
 from planners.estimators.estimator import Estimate, Estimator
+from planners.estimators.model_check import ModelCheck
+from planners.estimators.tuning import Tuning
+from planners.estimators.unknowns import Unknowns
 from tsa_gym import checks
 from tsa_gym.arrays import Array
+from tsa_gym.problem import Problem
 
 
 class Planner(ABC):
@@ -37,22 +44,77 @@ class ModelPlanner(Planner):
 
     `estimator` is `"kalman"` or `"ensemble"`: a filter whose estimate stands in for the state. One
     is chosen if `env` has sensors. The attribute `estimator` is that filter, or None.
+
+    `unknown` gives parameters to estimate, as {name: (low, high)}, and `model` makes the `Problem`
+    from them as keywords; by default it is the environment's own equation. `problem` is then the
+    model at a recent estimate.
     """
 
-    def __init__(self, env: Any, estimator: str | None = None) -> None:
+    def __init__(
+        self,
+        env: Any,
+        estimator: str | None = None,
+        *,
+        unknown: Mapping[str, tuple[float, float]] | None = None,
+        model: Callable[..., Problem] | None = None,
+    ) -> None:
         base, self._outer_actions = unwrap(env)
-        self.problem = base.problem
-        self.action_map = base.action_map
-        self._watch = watch(env, base, self._outer_actions)
-        self.estimator = None
-        if estimator is not None or base.plant.sensors is not None:
-            self.estimator = Estimator(base.plant, self.action_map, estimator)
+        plant, self.problem, self.action_map = base.plant, base.problem, base.action_map
+        unknowns, self._tuning = None, None
+        if unknown is not None or model is not None:
+            spec = base.spec or getattr(peel(env)[0], "spec", None)
+            unknowns = Unknowns(unknown, model, spec.kwargs if spec else {}, base.problem)
+            self.problem, self._tuning = unknowns.problem(unknowns.guess), Tuning(unknowns)
+        self._follower = self._check = self.estimator = None
+        if estimator is not None or plant.sensors is not None or unknowns:
+            self._follower = Estimator(plant, self.action_map, estimator, unknowns)
+            self.estimator = None if self._follower.exact else self._follower
+        else:
+            self._check = ModelCheck(plant, self.action_map)
+        self._wrappers = watch(env, base, self._outer_actions)
+        # Is told of every answer, by a compiled route too.
+        self._watch: Callable[[Array, Array], None] | None = self._wrappers
+        if self._check is not None:
+            self._watch = self._check.note if self._wrappers is None else self._watch_both
         # Whether a compiled route may take an observation as the state, and give the base action.
-        self._direct = self.estimator is None and not self._outer_actions.rescalings
-        self._observation_size = len(base.plant.observation_space.low)
-        self._layout = (
-            "the state" if base.plant.sensors is None else "the readings, the last control"
-        )
+        self._direct = self._follower is None and not self._outer_actions.rescalings
+        self._observation_size = len(plant.observation_space.low)
+        self._layout = "the state" if plant.sensors is None else "the readings, the last control"
+        self._readings = self.problem.state_dim if plant.sensors is None else plant.sensors.shape[0]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The latest estimate of each `unknown` parameter."""
+        return self._tuning.unknowns.values(self._tuning.estimate) if self._tuning else {}
+
+    def reset(self) -> None:
+        """Forget what was planned, the episodes in progress, and the estimates of parameters."""
+        if self._follower is not None:
+            self._follower.forget()
+        if self._tuning is not None:
+            planned, unknowns = self._tuning.planned, self._tuning.unknowns
+            self._tuning = Tuning(unknowns)
+            if not np.array_equal(planned, unknowns.guess):
+                self._use(unknowns.problem(unknowns.guess))
+        if self._check is not None:
+            self._check.use(self.problem)
+
+    def _resume(self, parameters: Mapping[str, float]) -> None:
+        """Make a saved planner's `_planned_parameters` the guess that estimates start from."""
+        if self._tuning is not None:
+            self._tuning.unknowns.start_from(parameters)
+            self.reset()
+
+    def _planned_parameters(self) -> dict[str, float]:
+        """Those that `problem` was made with."""
+        return self._tuning.unknowns.values(self._tuning.planned) if self._tuning else {}
+
+    def _use(self, problem: Problem) -> None:
+        """Plan with this model from now on. Subclasses also rebuild what depends on it."""
+        self.problem = problem
+        for part in (self._follower, self._check):
+            if part is not None:
+                part.use(problem)
 
     @abstractmethod
     def _control(self, state: Array, n: int, row: int) -> Array:
@@ -71,8 +133,8 @@ class ModelPlanner(Planner):
                 "Check that the observation is in the problem's units."
             )
         actions = self.action_map.actions(controls)
-        if self.estimator is not None:
-            self.estimator.answered(controls)
+        if self._follower is not None:
+            self._follower.answered(controls)
         if self._watch is not None:
             self._watch(np.atleast_2d(obs), actions)
         actions = self._outer_actions(actions)
@@ -89,7 +151,7 @@ class ModelPlanner(Planner):
                 "with estimator='kalman' or 'ensemble', or on an environment with sensors."
             )
         rows, steps, single = self._split(obs)
-        beliefs = self.estimator.observe(rows, steps)
+        beliefs = self._observe(rows, steps)
         shape = (-1,) if single else (-1, self.problem.state_dim)
         means, spreads = [each.mean for each in beliefs], [each.spread for each in beliefs]
         return Estimate(np.reshape(means, shape), np.reshape(spreads, shape))
@@ -97,12 +159,42 @@ class ModelPlanner(Planner):
     def _read(self, obs: Any) -> tuple[Array, list[int], bool]:
         """The states or their estimates, the step indices, and whether `obs` is a single one."""
         rows, steps, single = self._split(obs)
-        if self.estimator is not None:
-            rows = np.array([belief.mean for belief in self.estimator.observe(rows, steps)])
+        if self._follower is not None:
+            rows = np.array([belief.mean for belief in self._observe(rows, steps)])
         return rows, steps, single
 
+    def _observe(self, rows: Array, steps: list[int]) -> list[Belief]:
+        assert self._follower is not None
+        beliefs = self._follower.observe(rows, steps)
+        if self._tuning is not None and beliefs:
+            fit, ended = self._follower.parameters()
+            if problem := self._tuning.revised(fit, ended):
+                self._use(problem)
+                self._tuning.planned = fit.point
+        return beliefs
+
+    def _watch_both(self, observations: Array, actions: Array) -> None:
+        assert self._wrappers is not None and self._check is not None
+        self._wrappers(observations, actions)
+        self._check.note(observations, actions)
+
+    def _numbers(self, obs: Any) -> Array:
+        """The observation as floats. Only a filter's readings may be NaN, which means missing."""
+        try:
+            return checks.finite_array("observation", obs)
+        except ValueError as error:
+            if "NaN" not in str(error):
+                raise
+            values = np.array(obs, dtype=float, ndmin=1)
+            missing = np.isnan(values) & (np.arange(values.shape[-1]) < self._readings)
+            checks.finite_array("observation", np.where(missing, 0.0, values))
+            if self.estimator is None:
+                advice = "If those entries are missing, make the planner with estimator='kalman'."
+                raise ValueError(f"{error} {advice}") from None
+            return values
+
     def _split(self, obs: Any) -> tuple[Array, list[int], bool]:
-        values = checks.finite_array("observation", obs)
+        values = self._numbers(obs)
         size = self._observation_size
         if values.ndim not in (1, 2) or values.shape[-1] != size:
             raise ValueError(

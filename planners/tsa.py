@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -61,6 +62,8 @@ class TSAPlanner(ModelPlanner):
     | `controls` | as in `solve`: what the first tree branches over |
     | `tolerance`, `norm`, `share_levels` | as in `solve`, whose tree is then grown too |
     | `memory_limit` | bytes, 4e9 by default; a larger plan is refused with `TreeTooLargeError` |
+    | `unknown` | {name: (low, high)}: parameters to estimate; see `parameters` |
+    | `model` | (**parameters) → `Problem`; by default, the environment's own equation |
 
     `act` raises `InfeasibleError` if no plan from an episode's start meets the constraint. Later in
     an episode it issues a `ConstraintWarning` and violates the constraint least. It also
@@ -86,8 +89,10 @@ class TSAPlanner(ModelPlanner):
         norm: str = "euclidean",
         share_levels: bool | None = None,
         memory_limit: float | None = None,
+        unknown: dict[str, tuple[float, float]] | None = None,
+        model: Callable[..., Problem] | None = None,
     ) -> None:
-        super().__init__(env, estimator)
+        super().__init__(env, estimator, unknown=unknown, model=model)
         problem, members = self.problem, self.action_map.control_set
         plant = unwrap(env)[0].plant
         for name in ("process_noise", "sensor_noise"):
@@ -123,10 +128,10 @@ class TSAPlanner(ModelPlanner):
         )
         if controls is not None and members is not None:
             require_members(settings.controls, members)
-        self._pipeline = (self._polishing if polish else TreeOnly)(
-            problem,
-            space,
-            feedback,
+        self._pipeline_for = partial(
+            self._polishing if polish else TreeOnly,
+            space=space,
+            feedback=feedback,
             width=checks.optional(checks.count, "width", width),
             time_budget=checks.optional(checks.positive, "time_budget", time_budget),
             lookahead=checks.optional(checks.count, "lookahead", lookahead),
@@ -135,6 +140,7 @@ class TSAPlanner(ModelPlanner):
             published=settings if published else None,
             memory_limit=PLAN_MEMORY_LIMIT if memory_limit is None else float(memory_limit),
         )
+        self._pipeline = self._pipeline_for(problem)
         self._arguments = {
             "feedback": feedback,
             "polish": polish,
@@ -150,6 +156,8 @@ class TSAPlanner(ModelPlanner):
             "share_levels": share_levels,
             "memory_limit": memory_limit,
         }
+        if unknown:
+            self._arguments["unknown"] = {k: list(map(float, v)) for k, v in unknown.items()}
         self._noise = Noise.of(unwrap(env)[0].plant, filtered=self.estimator is not None)
         self._pipeline.calm = not (self._noise.step or self._noise.sensor or self.estimator)
         self.reset()
@@ -188,22 +196,42 @@ class TSAPlanner(ModelPlanner):
         """Write the planner, with its plans, to `path`. The problem itself is not stored."""
         for plan in [plan for plan in self._cache.plans if plan.deferred]:
             self._complete(plan)
-        save_planner(path, self._arguments, self.stats, self._cache, self._policies)
+        values = {"parameters": self._planned_parameters()} if self.parameters else {}
+        save_planner(path, self._arguments | values, self.stats, self._cache, self._policies)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], env: Any) -> Self:
-        """The planner saved at `path`, for an `env` with the problem that it was saved for."""
+    def load(cls, path: str | os.PathLike[str], env: Any, model: Any = None) -> Self:
+        """The planner saved at `path`, for an `env` with the problem that it was saved for.
+
+        A planner that was made with a `model` needs it again.
+        """
         saved, base = SavedPlanner(path), unwrap(env)[0]
-        saved.require_problem(base.problem, _control_space(base.problem, base.action_map))
-        planner = cls(env, **saved.arguments)
+        space = _control_space(base.problem, base.action_map)
+        if not (parameters := saved.arguments.pop("parameters", None)):
+            saved.require_problem(base.problem, space)
+        planner = cls(env, **saved.arguments, model=model)
+        if parameters:
+            planner._resume(parameters)
+            saved.require_problem(planner.problem, space)
         saved.restore(planner._cache, planner._policies)
         planner._pipeline.calm &= not planner._policies.noise.step  # the file's noise may count
         planner.stats = saved.stats
         return planner
 
     def reset(self) -> None:
-        """Forget all plans, and zero `stats`."""
+        """Forget all plans and estimates, and zero `stats`."""
+        super().reset()
         self.stats = Stats()
+        self._forget_plans()
+
+    def _use(self, problem: Problem) -> None:
+        super()._use(problem)
+        old, self._pipeline = self._pipeline, self._pipeline_for(problem)
+        self._pipeline.calm, self._pipeline.space = old.calm, old.space
+        self._forget_plans()
+        self._pipeline.nodes = old.nodes
+
+    def _forget_plans(self) -> None:
         self._cache = PlanCache(self._pipeline.memory_limit)
         self._pipeline.forget()
         self._policies = Policies(

@@ -1,1 +1,1 @@
-"""Estimate the state from an episode's noisy readings."""
+"""Learn from an episode's observations: the state, unknown parameters, and a wrong model."""

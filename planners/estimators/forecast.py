@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.estimators.belief import Belief
+from planners.estimators.periods import Periods
 from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
 
@@ -27,17 +28,29 @@ def entry_sizes(problem: Problem, belief: Belief) -> Array:
     return sizes if problem.grid is None else np.full_like(sizes, sizes.max())
 
 
-def by_tangent(problem: Problem, belief: Belief, control: Array, n: int) -> Forecast:
+def probes(belief: Belief, n: int) -> Array:
+    """A few offsets of the belief's size, and then their opposites."""
+    offsets = _draws(n % 8, len(belief.directions)) @ belief.directions
+    return np.concatenate([offsets, -offsets])
+
+
+def by_tangent(
+    problem: Problem, periods: Periods, belief: Belief, control: Array, n: int
+) -> Forecast:
     """Kalman's forecast, by differences. What the tangent misses is counted as further errors."""
     sizes = entry_sizes(problem, belief)
     lengths = np.abs(belief.directions / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
     scales = _INCREMENT / np.where(lengths > 0, lengths, 1.0)[:, None]
-    centre, moves, inputs, bends = _step(problem, belief, control, n, scales * belief.directions)
+    centre, moves, inputs, bends = _step(
+        problem, periods, belief, control, n, scales * belief.directions
+    )
     after = Belief(centre, np.concatenate([moves / scales, bends]))
     return Forecast(after, inputs, np.linalg.norm(bends, axis=0))
 
 
-def by_ensemble(problem: Problem, belief: Belief, control: Array, n: int, members: int) -> Forecast:
+def by_ensemble(
+    problem: Problem, periods: Periods, belief: Belief, control: Array, n: int, members: int
+) -> Forecast:
     """The mean and covariance of members that each take the full nonlinear step.
 
     They are drawn anew at each step with exactly the belief's mean and covariance, as in the SEIK
@@ -45,27 +58,27 @@ def by_ensemble(problem: Problem, belief: Belief, control: Array, n: int, member
     """
     root = np.sqrt(members)
     offsets = root * _mixtures(members)[:, : len(belief.directions)] @ belief.directions
-    centre, moves, inputs, bends = _step(problem, belief, control, n, offsets)
+    centre, moves, inputs, bends = _step(problem, periods, belief, control, n, offsets)
     shift = moves.mean(axis=0)
     after = Belief(centre + shift, (moves - shift) / root)
     return Forecast(after, inputs, np.linalg.norm(bends, axis=0))
 
 
 def _step(
-    problem: Problem, belief: Belief, control: Array, n: int, offsets: Array
+    problem: Problem, periods: Periods, belief: Belief, control: Array, n: int, offsets: Array
 ) -> tuple[Array, Array, Array, Array]:
     """From one call: the mean's next state, and what offsets, inputs and curvature add to it."""
     low, high = problem.working_bounds
     nudges = _INCREMENT * np.diag(np.where(control - low < high - control, high - low, low - high))
     if problem.control_set is not None:  # the step need not be defined between its rows
         nudges = nudges[:0]
-    probes = _draws(n % 8, len(belief.directions)) @ belief.directions
     still = np.zeros((1 + len(nudges), problem.state_dim))
-    states = belief.mean + np.concatenate([still, probes, -probes, offsets])
+    states = belief.mean + np.concatenate([still, probes(belief, n), offsets])
     controls = np.repeat(control[None], len(states), axis=0)
     controls[1 : len(still)] += nudges
     after = problem.next_states(states, controls, n)
-    inputs, moves = after[1 : len(still)] - after[0], after[len(still) :] - after[0]
+    changes = periods.shortest(after - after[0])
+    inputs, moves = changes[1 : len(still)], changes[len(still) :]
     bends = (moves[:_PROBES] + moves[_PROBES : 2 * _PROBES]) / (2 * _PROBES**0.5)
     bends = bends[np.isfinite(bends).all(axis=1)]  # a probe may leave the model's domain
     return after[0], moves[2 * _PROBES :], inputs / _INCREMENT, bends

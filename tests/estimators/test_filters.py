@@ -236,4 +236,4 @@ def test_a_model_that_diverges_restarts_the_filter(step):
     env = ControlEnv(scalar(lambda y, u, t: y, horizon=6), sensors=1, sensor_noise=0.1)
     with warnings.catch_warnings(action="ignore", category=EstimatorWarning):
         episode = rollout(env, Wiggle(model), 0, {"state": [3.0]})
-    assert np.abs(episode.estimates - 3).max() < 0.5
+    assert np.abs(episode.estimates[1:] - 3).max() < 0.5  # the first reading alone may be wild
