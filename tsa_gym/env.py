@@ -8,7 +8,7 @@ import numpy as np
 from tsa_gym import checks
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
-from tsa_gym.plant import Plant
+from tsa_gym.plant import Plant, Transition
 from tsa_gym.problem import Problem
 from tsa_gym.rendering import FRAMES_PER_SECOND, Renderer
 
@@ -36,14 +36,15 @@ class ControlEnv(gym.Env[Array, Any]):
     | Action | a Box [−1, 1]^m, mapped onto the bounds and clipped; Discrete for a finite set |
     | Reward | minus the step's discounted cost; the last includes the terminal cost |
     | End | `terminated` at the horizon, by `until`, or on diverging, at a large finite charge |
-    | info | `state`, `time`, any `violation`; `step` adds `control`, `cost`, `diverged` |
+    | info | `state`, `time`, `control`, `cost`, `diverged`, and any `violation` |
     | With `until` | info also has `reached`: whether the goal ended the episode |
 
     | Argument | Meaning |
     |---|---|
     | `normalize_actions` | False takes actions in physical units |
     | `action_levels` | allow only this many evenly spaced values per input |
-    | `initial_spread` | size of a random change to the initial state |
+    | `starts` | (k, d) states to draw each start from, or (rng) → a state |
+    | `initial_spread` | size of a random change to the start |
     | `process_noise` | each step adds a disturbance of this size times √dt |
     | `sensor_noise` | size of the error in the readings: a number, or one for each |
     | `sensors` | a count, positions, or a (p, d) matrix; None observes the whole state |
@@ -65,13 +66,14 @@ class ControlEnv(gym.Env[Array, Any]):
         *,
         normalize_actions: bool = True,
         action_levels: int | None = None,
+        starts: Any = None,
         initial_spread: float = 0.0,
         process_noise: Any = 0.0,
         sensor_noise: Any = 0.0,
         sensors: Any = None,
         render_mode: str | None = None,
     ) -> None:
-        self.plant = Plant(problem, initial_spread, process_noise, sensor_noise, sensors)
+        self.plant = Plant(problem, initial_spread, process_noise, sensor_noise, sensors, starts)
         self.problem = problem
         self.action_map = ActionMap(problem, normalize_actions, action_levels)
         self.action_space = self.action_map.space
@@ -93,7 +95,12 @@ class ControlEnv(gym.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         states, n = self.plant.start([self.np_random], options)
-        info = self._describe(states, n, self.plant.start_violations(states, n))
+        no = np.zeros(1, dtype=bool)
+        idle, still = (
+            np.zeros((1, self.problem.control_dim)),
+            Transition(states, np.zeros(1), no, no),
+        )
+        info = self._describe(still, idle, n, self.plant.start_violations(states, n))
         self.state, self.step_index, self._running = states[0], n, True
         self._sensor_rngs = self.plant.sensor_streams([self.np_random])
         self._limits = self.plant.state_limits(states)
@@ -108,12 +115,9 @@ class ControlEnv(gym.Env[Array, Any]):
         controls = self.action_map.controls(action)
         n = self.step_index
         moved = self.plant.step(self.state[None], controls, n, self._limits, [self.np_random])
-        cost, diverged = float(moved.costs[0]), bool(moved.diverged[0])
         violations = self.plant.step_violations(self.state[None], controls, moved.states, n)
-        info = self._describe(moved.states, n + 1, violations)
-        info.update(control=controls[0], cost=cost, diverged=diverged)
-        if self.problem.until is not None:
-            info["reached"] = bool(moved.reached[0])
+        info = self._describe(moved, controls, n + 1, violations)
+        cost, diverged = info["cost"], info["diverged"]
         self.state, self.step_index = moved.states[0], n + 1
         self._running = not (diverged or moved.reached[0]) and n + 1 < self.problem.n_steps
         if self._renderer is not None:
@@ -154,8 +158,17 @@ class ControlEnv(gym.Env[Array, Any]):
         self._exchange = Exchange(episode, n, action, observation.copy())
         return observation
 
-    def _describe(self, states: Array, n: int, violations: Array) -> dict[str, Any]:
-        info = {"state": states[0].copy(), "time": n * self.problem.dt}
+    def _describe(
+        self, moved: Transition, controls: Array, n: int, violations: Array
+    ) -> dict[str, Any]:
+        info = {
+            "state": moved.states[0].copy(),
+            "time": n * self.problem.dt,
+            "control": controls[0],
+        }
+        info |= {"cost": float(moved.costs[0]), "diverged": bool(moved.diverged[0])}
+        if self.problem.until is not None:
+            info["reached"] = bool(moved.reached[0])
         if self.problem.is_constrained:
             info["violation"] = float(violations[0])
         return info

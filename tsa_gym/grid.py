@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.limits import MAX_UNKNOWNS
+from tsa_gym.mesh import point_volumes, read_mesh, smooth_modes
 
 _WAVENUMBERS = np.arange(1, 6)[:, None]
 
@@ -75,3 +78,43 @@ class Grid:
         points = checks.count("grid_points", points, most=math.isqrt(MAX_UNKNOWNS))
         side = cls.interval(points, length)
         return cls((side.x, side.x), side.weight**2, np.kron(side.modes[:3], side.modes[:3]))
+
+    @staticmethod
+    def mesh(
+        points: ArrayLike, cells: ArrayLike, free: Any = None, *, fields: tuple[str, ...] = ("y",)
+    ) -> "Grid":
+        """A finite-element mesh: (n, 1 to 3) `points`, and (c, 2 to 4) `cells` that index them.
+
+        The state is the values at the points `free`, a list or a mask, and the rest are zero. With
+        several `fields` it is each of them in turn. Sensors interpolate linearly in a cell.
+        """
+        points, cells, free = read_mesh(points, cells, free)
+        volumes = point_volumes(points, cells)
+        modes = np.kron(np.eye(len(fields)), smooth_modes(points, free, volumes))
+        axis = points[free, 0] if points.shape[1] == 1 else np.arange(len(free))
+        parts = {"points": points, "cells": cells, "free": free, "volumes": volumes[free]}
+        return Mesh((axis,), volumes[free].mean(), modes, tuple(fields), **parts)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mesh(Grid):
+    """What `Grid.mesh` makes. Its one axis numbers the free points, or on a line is their places.
+
+    `volumes` are the free points' shares of the domain, and `weight` is their mean.
+    """
+
+    points: Array
+    cells: Array
+    free: Array
+    volumes: Array
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether its cells are triangles in a plane."""
+        return self.points.shape[1] == 2 and self.cells.shape[1] == 3
+
+    def everywhere(self, values: Array) -> Array:
+        """One field's values at the free points, (…, f), as those at all the points."""
+        whole = np.zeros((*values.shape[:-1], len(self.points)))
+        whole[..., self.free] = values
+        return whole

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from tsa_gym.arrays import Array, Matrix
+from tsa_gym.grid import Mesh
 from tsa_gym.problem import Problem
 
 _MOST_LABELS = 4
+_AIM = {"colors": "k", "linestyles": "--", "linewidths": 0.8}
 _SENSOR_MARK = {"linestyle": "", "marker": "v", "color": "C2", "markeredgecolor": "k"}
 
 
@@ -69,7 +71,7 @@ class Picture:
         for axes, name, field, sensors in zip(
             self._field_axes, self._names, fields, self._sensors, strict=True
         ):
-            if grid is not None and len(grid.axes) == 2:
+            if grid.is_planar if isinstance(grid, Mesh) else grid and len(grid.axes) == 2:
                 self._draw_surface(axes, name, field, sensors)
             else:
                 self._draw_profile(axes, name, field, sensors)
@@ -83,10 +85,12 @@ class Picture:
         return np.full(problem.state_dim, 0.0 if aims_at_zero else np.nan)
 
     def _draw_profile(self, axes: Any, name: str, field: Array, sensors: Array) -> None:
-        state, start, target = field[:3]
         grid = self._problem.grid
         on_line = grid is not None and len(grid.axes) == 1
-        x = grid.x if grid is not None and on_line else np.arange(len(state))
+        on_line &= not isinstance(grid, Mesh) or grid.points.shape[1] == 1
+        x = grid.x if grid is not None and on_line else np.arange(field.shape[1])
+        order = np.argsort(x)  # a mesh's points come in any order
+        x, (state, start, target), sensors = x[order], field[:3, order], order.argsort()[sensors]
         marker = "" if on_line else "o"
         axes.plot(x, start, marker or "-", color="0.8", label="start")
         if np.isfinite(target).all():
@@ -106,15 +110,21 @@ class Picture:
         grid = self._problem.grid
         assert grid is not None
         reach = np.nanmax(np.abs(field)) or 1.0
-        state, target = field[0].reshape(grid.shape).T, field[2].reshape(grid.shape).T
-        mesh = axes.pcolormesh(*grid.axes, state, cmap="RdBu_r", vmin=-reach, vmax=reach)
-        if np.ptp(target) > 0:
-            middle = [(target.min() + target.max()) / 2]  # more lines would hide the state
-            axes.contour(*grid.axes, target, middle, colors="k", linestyles="--", linewidths=0.8)
-        along, across = np.unravel_index(sensors, grid.shape)
-        axes.plot(
-            grid.axes[0][along], grid.axes[1][across], scalex=False, scaley=False, **_SENSOR_MARK
-        )
+        state, target = field[0], field[2]
+        middle = [(target.min() + target.max()) / 2]  # more lines would hide the state
+        if isinstance(grid, Mesh):
+            mesh = draw_on_mesh(axes, grid, state, reach)
+            if np.ptp(target) > 0:
+                axes.tricontour(*grid.points.T, grid.cells, grid.everywhere(target), middle, **_AIM)
+            places = grid.points[grid.free[sensors]].T
+        else:
+            state, target = state.reshape(grid.shape).T, target.reshape(grid.shape).T
+            mesh = axes.pcolormesh(*grid.axes, state, cmap="RdBu_r", vmin=-reach, vmax=reach)
+            if np.ptp(target) > 0:
+                axes.contour(*grid.axes, target, middle, **_AIM)
+            along, across = np.unravel_index(sensors, grid.shape)
+            places = np.array([grid.axes[0][along], grid.axes[1][across]])
+        axes.plot(*places, scalex=False, scaley=False, **_SENSOR_MARK)
         if axes not in self._colour_bars:
             self._colour_bars[axes] = self.figure.colorbar(mesh, ax=axes)
         self._colour_bars[axes].update_normal(mesh)
@@ -156,6 +166,12 @@ class Picture:
         axes.set(xlim=(0, problem.horizon), ylim=limits, xlabel="t", ylabel="control")
         if 1 < problem.control_dim <= _MOST_LABELS:
             _legend(axes)
+
+
+def draw_on_mesh(axes: Any, mesh: Mesh, values: Array, reach: float) -> Any:
+    """Colour a planar mesh by one field's values, from −reach to reach; for a colour bar."""
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "shading": "gouraud"}
+    return axes.tripcolor(*mesh.points.T, mesh.cells, mesh.everywhere(values), **colours)
 
 
 def _sensor_places(sensors: Matrix | None, points: int) -> Array:

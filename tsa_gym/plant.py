@@ -12,6 +12,7 @@ from tsa_gym.divergence import divergence_charge, refuse_unless_overflow
 from tsa_gym.noise import ProcessNoise, mixed, noise_sizes
 from tsa_gym.problem import Problem
 from tsa_gym.sensors import sensor_matrix
+from tsa_gym.starts import Starts
 
 Generators = Sequence[np.random.Generator]  # one per row of a batch
 
@@ -38,11 +39,13 @@ class Plant:
         process_noise: Any,
         sensor_noise: Any,
         sensors: Any,
+        starts: Any = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a tsa_gym.Problem, got {type(problem).__name__}.")
         self.problem = problem
         self.initial_spread = checks.non_negative("initial_spread", initial_spread)
+        self._starts = None if starts is None else Starts(starts, problem.state_dim)
         self.noise = ProcessNoise.of(problem, process_noise)
         self._disturbance = self.noise.typical_size * np.sqrt(problem.horizon)
         self.sensors = None if sensors is None else sensor_matrix(problem, sensors)
@@ -66,16 +69,27 @@ class Plant:
 
     @property
     def has_random_starts(self) -> bool:
-        """Whether episodes start in different places."""
-        return self.initial_spread > 0
+        """Whether an episode may start anywhere but at the problem's initial state."""
+        return self.initial_spread > 0 or self._starts is not None
+
+    @property
+    def starts(self) -> Any:
+        """The user's (k, d) starts, or their function, or None."""
+        return self._starts and self._starts.given
 
     @property
     def is_random(self) -> bool:
         """Whether episodes differ from seed to seed."""
         return self.has_random_starts or self.has_sensor_noise or self.noise.count > 0
 
-    def start(self, rngs: Generators, options: dict[str, Any] | None) -> tuple[Array, int]:
-        """The states and the step that `reset` starts from."""
+    def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
+        """Where that many episodes would start, (count, d)."""
+        return self.start([rng] * count, None)[0]
+
+    def start(
+        self, rngs: Generators, options: dict[str, Any] | None, chosen: Array | None = None
+    ) -> tuple[Array, int]:
+        """The states and the step that `reset` starts from. `chosen` marks a batch's copies."""
         options = {} if options is None else options
         if not isinstance(options, Mapping):
             raise ValueError("options must be a dict, such as {'state': y, 'step': n}.")
@@ -86,9 +100,19 @@ class Plant:
             raise ValueError(f"The reset option 'step' must be below {self.problem.n_steps}.")
         if options.get("state") is None:
             states = np.tile(self.problem.initial_state, (len(rngs), 1))
+            if self._starts is not None:
+                states[:] = [self._starts.draw(rng) for rng in rngs]
             return self._disturbed(states, self.initial_spread, rngs), n
-        state = checks.vector("The reset option 'state'", options["state"], self.problem.state_dim)
-        return np.tile(state, (len(rngs), 1)), n
+        name, size = "The reset option 'state'", self.problem.state_dim
+        states = checks.finite_array(name, options["state"])
+        if chosen is None or states.size == size == max(states.shape, default=1):
+            return np.tile(checks.vector(name, states, size), (len(rngs), 1)), n
+        if states.shape != (len(chosen), size):
+            raise ValueError(
+                f"{name} has shape {states.shape}; it must have shape ({size},), or "
+                f"({len(chosen)}, {size}) with a row for each copy."
+            )
+        return states[chosen], n
 
     def state_limits(self, starts: Array) -> Array:
         """For each start, the size of an entry past which its episode has diverged."""
@@ -129,7 +153,7 @@ class Plant:
 
     def sensor_streams(self, rngs: Generators) -> Generators:
         """Sensors draw from their own, so that a seed's disturbances do not depend on them."""
-        return rngs if self.sensors is None else [rng.spawn(1)[0] for rng in rngs]
+        return rngs if self.sensors is None else [_next_child(rng) for rng in rngs]
 
     def observe(self, states: Array, controls: Array | None, n: int, rngs: Generators) -> Array:
         """The measured states, or the readings and the last controls; then the clock, n/N."""
@@ -183,6 +207,22 @@ class Plant:
                 )
             reached[~diverged] = values <= 0
         return reached
+
+
+def _next_child(rng: np.random.Generator) -> np.random.Generator:
+    """What `rng.spawn` gives, but counted in the generator's state, so restoring that replays it.
+
+    The count is kept in `uinteger`, a spare half of the last 64 bits drawn, which no float64 draw
+    reads. So it changes no disturbance.
+    """
+    bits, state = rng.bit_generator, dict(rng.bit_generator.state)
+    parent: Any = bits.seed_seq
+    if "uinteger" not in state:  # MT19937
+        return rng.spawn(1)[0]
+    key = (*parent.spawn_key, state["uinteger"])
+    bits.state = state | {"uinteger": (state["uinteger"] + 1) % 2**32}
+    child = np.random.SeedSequence(parent.entropy, spawn_key=key, pool_size=parent.pool_size)
+    return np.random.Generator(type(bits)(child))
 
 
 def _draws(rngs: Generators, count: int) -> Array:

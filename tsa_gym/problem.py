@@ -18,6 +18,7 @@ from tsa_gym.schedule import padded, read_schedule
 from tsa_gym.schemes.explicit import EXPLICIT_SCHEMES, explicit_scheme
 from tsa_gym.schemes.implicit import implicit_euler
 from tsa_gym.schemes.linear import linear_scheme
+from tsa_gym.schemes.rounding import warn_of_rounding
 from tsa_gym.schemes.semilinear import semilinear_scheme
 from tsa_gym.schemes.stepper import Scheme
 
@@ -247,13 +248,16 @@ class Problem(AssembledProblem):
         if cost.reference is not None and cost.C is None:
             rest.setdefault("target", cost.reference_at)
         bounds, rows = checks.admissible_controls(control_bounds, control_set, inputs)
-        return cls._from_parts(
+        problem = cls._from_parts(
             parts | {"_cost": cost},
             initial_state=checks.vector("initial_state", initial_state, size),
             control_bounds=bounds if rows is None else None,
             control_set=rows,
             **rest,
         )
+        if problem.grid is not None and problem.scheme != "discrete":
+            warn_of_rounding(problem.A, problem.E, problem.grid, problem.horizon)
+        return problem
 
 
 def _times(dt: float, arguments: dict[str, Any]) -> tuple[float, int]:

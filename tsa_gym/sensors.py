@@ -9,6 +9,8 @@ from scipy import sparse
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Matrix
+from tsa_gym.grid import Mesh
+from tsa_gym.mesh import evenly_spread, interpolation
 from tsa_gym.problem import Problem
 
 
@@ -21,9 +23,10 @@ def sensor_matrix(problem: Problem, sensors: Any) -> Matrix:
     size, grid = problem.state_dim, problem.grid
     axes = (np.arange(size),) if grid is None else grid.axes
     shape = tuple(len(axis) for axis in axes)
+    dimensions = grid.points.shape[1] if isinstance(grid, Mesh) else len(axes)
     if sparse.issparse(sensors):
         if sensors.ndim != 2 or sensors.shape[1] != size:
-            raise _wrong_shape(sensors.shape, size, len(axes))
+            raise _wrong_shape(sensors.shape, size, dimensions)
         matrix = sparse.csr_array(sensors, copy=True)
         matrix.data = checks.finite_array("sensors", matrix.data)
         return _without_blind_rows(matrix)
@@ -32,13 +35,20 @@ def sensor_matrix(problem: Problem, sensors: Any) -> Matrix:
         count = checks.count(
             "sensors, as a count,", np.asarray(sensors).item(), most=math.prod(shape)
         )
+        if isinstance(grid, Mesh):
+            chosen = evenly_spread(grid.points[grid.free], grid.volumes, count)
+            return _point_sensors(chosen[:, None], shape, size)
         places = (_evenly(count, len(shape)) * shape - 0.5).clip(0, np.subtract(shape, 1))
         return _point_sensors(np.floor(places) if grid is None else places, shape, size)
     if given.ndim == 2 and given.shape[1] == size:
         return _without_blind_rows(sparse.csr_array(given))
     positions = given[:, None] if given.ndim == 1 else given
-    if positions.shape[1:] != (len(axes),) or not len(positions):
-        raise _wrong_shape(given.shape, size, len(axes))
+    if isinstance(grid, Mesh) and positions.ndim == 2 and positions.shape[1] == 3 > dimensions:
+        positions = positions[:, :dimensions]  # as the points of a flat mesh were cut
+    if positions.shape[1:] != (dimensions,) or not len(positions):
+        raise _wrong_shape(given.shape, size, dimensions)
+    if isinstance(grid, Mesh):
+        return _mesh_sensors(grid, positions)
     if grid is None and (positions % 1).any():
         raise ValueError(
             "The problem has no grid, so the positions of sensors are indices of the state's "
@@ -46,6 +56,18 @@ def sensor_matrix(problem: Problem, sensors: Any) -> Matrix:
         )
     places = np.column_stack([_indices(*pair) for pair in zip(positions.T, axes, strict=True)])
     return _point_sensors(places, shape, size)
+
+
+def _mesh_sensors(mesh: Mesh, positions: Array) -> Matrix:
+    matrix = sparse.csr_array(interpolation(mesh.points, mesh.cells, positions)[:, mesh.free])
+    matrix.eliminate_zeros()
+    if (blind := np.diff(matrix.indptr) == 0).any():
+        raise ValueError(
+            f"A sensor at {positions[blind][0].tolist()} is where the mesh is held at zero, so it "
+            "would read nothing. Move it inside."
+        )
+    matrix.resize((len(positions), mesh.size))
+    return matrix
 
 
 def _evenly(count: int, dimensions: int) -> Array:

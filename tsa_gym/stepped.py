@@ -24,7 +24,7 @@ from tsa_gym.functions import (
     row_shapes,
     sized_bounds,
 )
-from tsa_gym.grid import Grid
+from tsa_gym.grid import Grid, Mesh
 from tsa_gym.guard import Guard
 from tsa_gym.limits import MAX_UNKNOWNS
 from tsa_gym.pickling import PicklesFunctions
@@ -307,6 +307,12 @@ class SteppedProblem(Constraints, PicklesFunctions):
         for name, kind in (("jacobians", Jacobians), ("grid", Grid)):
             if not isinstance(part := getattr(self, name), kind | None):
                 raise ValueError(f"{name} must be a tsa_gym.{kind.__name__}, got {part!r:.60}.")
+        if isinstance(self.grid, Mesh) and self.grid.size != self.state_dim:
+            raise ValueError(
+                f"The mesh has {len(self.grid.free)} free points and {len(self.grid.fields)} "
+                f"field(s), but initial_state has {self.state_dim} entries. Give Grid.mesh the "
+                "points that the state holds as `free`, or name its `fields`."
+            )
         if self.grid is not None and self.grid.size != self.state_dim:
             raise ValueError(
                 f"grid has {self.grid.size} unknowns and initial_state has {self.state_dim}. "

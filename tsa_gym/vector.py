@@ -1,7 +1,7 @@
 """Many copies of a `ControlEnv`, stepped as one batch."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ class ControlVectorEnv(VectorEnv):
 
         self._rngs, self._seeds = np.full((2, size), None)
         self._sensor_rngs = self._rngs if self._plant.sensors is None else np.full(size, None)
-        self._added: dict[str, Sequence[Any]] = {}  # attributes that `set_attr` made
+        self._added: dict[str, dict[int, Any]] = {}  # attributes that `set_attr` made
         self._states = np.tile(problem.initial_state, (size, 1))
         self._observations = np.zeros((size, len(self._plant.observation_space.low)), np.float32)
         self._steps, self._first_steps, self._episodes = np.zeros((3, size), dtype=np.int64)
@@ -80,7 +80,10 @@ class ControlVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, Infos]:
-        """Copy i gets seed + i. `options` are `ControlEnv`'s, and Gymnasium's `reset_mask`."""
+        """Copy i gets seed + i. `options` are `ControlEnv`'s, and Gymnasium's `reset_mask`.
+
+        The option `state` may have a row for each copy.
+        """
         options = dict(options or {})
         chosen = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
@@ -96,9 +99,7 @@ class ControlVectorEnv(VectorEnv):
             seeds = seed
         if len(seeds) != self.num_envs:
             raise ValueError(f"Give one seed, or {self.num_envs} of them; got {len(seeds)}.")
-        for i in np.flatnonzero(chosen).tolist():
-            if seeds[i] is not None or self._rngs[i] is None:
-                self._rngs[i], self._seeds[i] = seeding.np_random(seeds[i])
+        self._seed(chosen, seeds)
         self._start(chosen, options)
         return self._observations.copy(), self._describe(chosen)
 
@@ -117,9 +118,7 @@ class ControlVectorEnv(VectorEnv):
         terminated = moving & (diverged | reached | (self._steps == self.problem.n_steps))
         truncated = moving & (self._steps - self._first_steps >= self._time_limit)
         ended = terminated | truncated
-        outcome = {"control": controls, "cost": costs, "diverged": diverged}
-        if self.problem.until is not None:
-            outcome["reached"] = reached
+        outcome = {"control": controls, "cost": costs, "diverged": diverged, "reached": reached}
 
         infos: Infos = {}
         restarting = ~moving
@@ -128,8 +127,11 @@ class ControlVectorEnv(VectorEnv):
         self._ended = ended.copy()
         if restarting.any():
             self._start(restarting, None)
-        infos |= self._describe(np.ones_like(moving)) | _masked(outcome, ~restarting)
-        return self._observations.copy(), 0.0 - costs, terminated, truncated, infos
+        rewards = 0.0 - costs
+        for values in outcome.values():
+            values[restarting] = 0
+        infos |= self._describe(np.ones_like(moving), outcome)
+        return self._observations.copy(), rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...] | None:
         """A frame for each copy."""
@@ -147,13 +149,7 @@ class ControlVectorEnv(VectorEnv):
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Each copy's attribute `name`, called with `args` and `kwargs` if it is a method."""
-        if name in ("reset", "step", "close", "set_wrapper_attr"):
-            raise ValueError(
-                f"The copies are one batch, so {name} cannot be called on each. Use the vector "
-                "environment's own reset, step, close or set_attr."
-            )
-        found = (getattr(self._view(i), name) for i in range(self.num_envs))
-        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+        return self._call_each(range(self.num_envs), name, args, kwargs)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Each copy's attribute `name`, such as `state` or `problem`."""
@@ -165,21 +161,53 @@ class ControlVectorEnv(VectorEnv):
             values = [values] * self.num_envs
         if len(values) != self.num_envs:
             raise ValueError(f"Give one value, or a list of {self.num_envs}; got {len(values)}.")
+        self._set_each(name, dict(enumerate(values)))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        for renderer in self._renderers:
+            renderer.close()
+
+    def _call_each(
+        self, copies: Iterable[int], name: str, args: Any, kwargs: Any
+    ) -> tuple[Any, ...]:
+        if name in ("reset", "step", "close", "set_wrapper_attr"):
+            raise ValueError(
+                f"The copies are one batch, so {name} cannot be called on each. Use the vector "
+                "environment's own reset, step, close or set_attr."
+            )
+        found = (getattr(self._view(i), name) for i in copies)
+        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+
+    def _set_each(self, name: str, values: dict[int, Any]) -> None:
+        copies, size = list(values), self.problem.state_dim
         if name == "state":
-            self._states[:] = [checks.vector(name, y, self.problem.state_dim) for y in values]
-        elif name == "np_random":
-            self._rngs[:], self._seeds[:] = values, -1  # Gymnasium's sign for an unknown seed
+            self._states[copies] = [checks.vector(name, y, size) for y in values.values()]
+        elif name == "np_random":  # −1 is Gymnasium's sign for an unknown seed
+            self._rngs[copies], self._seeds[copies] = list(values.values()), -1
         elif hasattr(self.single_env, name):
             raise ValueError(
                 f"The copies are one batch, so their {name} cannot be set. Make a new vector "
                 "environment, or use vectorization_mode='sync'."
             )
         else:
-            self._added[name] = list(values)
+            self._added[name] = self._added.get(name, {}) | values
 
-    def close_extras(self, **kwargs: Any) -> None:
-        for renderer in self._renderers:
-            renderer.close()
+    def _reset_each(
+        self, seeds: Sequence[int | None], options: Sequence[dict[str, Any]]
+    ) -> tuple[Array, Infos]:
+        """`reset`, with its own options for each copy."""
+        everyone = np.ones(self.num_envs, dtype=bool)
+        self._seed(everyone, seeds)
+        if (plain := np.array([not each for each in options])).any():
+            self._start(plain, None)
+        for i in np.flatnonzero(~plain).tolist():
+            self._start(np.arange(self.num_envs) == i, options[i])
+        return self._observations.copy(), self._describe(everyone)
+
+    def _seed(self, chosen: Array, seeds: Sequence[int | None]) -> None:
+        for i in np.flatnonzero(chosen).tolist():
+            if seeds[i] is not None or self._rngs[i] is None:
+                self._rngs[i], self._seeds[i] = seeding.np_random(seeds[i])
 
     def _view(self, i: int) -> ControlEnv:
         """Copy i as an environment of its own, to be read."""
@@ -189,7 +217,7 @@ class ControlVectorEnv(VectorEnv):
         env.state, env.step_index, env.spec = self._states[i].copy(), int(self._steps[i]), self.spec
         env._np_random, env._np_random_seed = self._rngs[i], self._seeds[i]
         env._renderer = self._renderers[i] if self._renderers else None
-        vars(env).update({name: values[i] for name, values in self._added.items()})
+        vars(env).update({name: values[i] for name, values in self._added.items() if i in values})
         return env
 
     def _exchanges(self) -> list[Exchange]:
@@ -198,7 +226,7 @@ class ControlVectorEnv(VectorEnv):
 
     def _start(self, chosen: Array, options: dict[str, Any] | None) -> None:
         rngs = self._rngs[chosen].tolist()
-        states, n = self._plant.start(rngs, options)
+        states, n = self._plant.start(rngs, options, chosen)
         self._violations[chosen] = self._plant.start_violations(states, n)
         self._states[chosen], self._limits[chosen] = states, self._plant.state_limits(states)
         self._steps[chosen] = self._first_steps[chosen] = n
@@ -232,8 +260,14 @@ class ControlVectorEnv(VectorEnv):
             self._renderers[i].record(self._states[i], controls[i])
         return costs, diverged, reached
 
-    def _describe(self, chosen: Array) -> Infos:
-        entries = {"state": self._states, "time": self._steps * self.problem.dt}
+    def _describe(self, chosen: Array, outcome: dict[str, Array] | None = None) -> Infos:
+        """With no `outcome`, of copies that have just started."""
+        if outcome is None:
+            idle, no = np.zeros((self.num_envs, self.problem.control_dim)), np.zeros_like(chosen)
+            outcome = {"control": idle, "cost": idle[:, 0], "diverged": no, "reached": no}
+        entries = {"state": self._states, "time": self._steps * self.problem.dt, **outcome}
+        if self.problem.until is None:
+            del entries["reached"]
         if self.problem.is_constrained:
             entries["violation"] = self._violations
         return _masked(entries, chosen)
@@ -245,7 +279,7 @@ class ControlVectorEnv(VectorEnv):
         return {
             "final_obs": observations,
             "_final_obs": ended.copy(),
-            "final_info": self._describe(ended) | _masked(outcome, ended),
+            "final_info": self._describe(ended, outcome),
             "_final_info": ended.copy(),
         }
 

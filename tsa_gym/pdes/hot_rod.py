@@ -11,6 +11,7 @@ from tsa_gym.derivatives import Jacobians
 from tsa_gym.pdes.stencils import gaussian_actuators, insulated_interval
 from tsa_gym.problem import Problem
 from tsa_gym.schemes.linear import linear_scheme
+from tsa_gym.schemes.rounding import warn_of_rounding
 
 
 def hot_rod(
@@ -73,6 +74,7 @@ def hot_rod(
     checks.choice("scheme", scheme, ["implicit_euler", "crank_nicolson", "euler"])
     stepper = linear_scheme(scheme, A, B, dt)
     assert stepper.adjoint is not None
+    warn_of_rounding(A, None, grid, checks.positive("horizon", horizon))
 
     def charge(y: Array) -> Array:
         return dx * ((y - setpoint) ** 2 + steepness * np.maximum(y - limit, 0.0) ** 2).sum(axis=1)
