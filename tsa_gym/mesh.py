@@ -96,7 +96,7 @@ def smooth_modes(points: Array, free: Array, volumes: Array) -> Array:
         angles = np.pi * (inside[:, axis] - low[axis]) / sides[axis]
         modes *= np.cos(np.arange(numbers.max() + 1)[:, None] * angles)[numbers]
     if held.any():
-        depths = KDTree(points[held]).query(inside)[0]
+        depths = KDTree(points[held], leafsize=32).query(inside)[0]
         modes *= np.sin(np.pi / 2 * depths / (depths.max() or 1.0))
     return modes
 

@@ -9,7 +9,7 @@ from tsa_gym.arrays import Array
 from tsa_gym.functions import DERIVATIVES, arguments, signature
 from tsa_gym.probes import Probes, as_rows
 
-PROMISES = ("rows", "repeats", "autonomous", "jacobians")
+PROMISES: tuple[str, ...] = ("rows", "repeats", "autonomous", "jacobians")
 
 # Shares of how much a result varies between probes. An inner solver that is warm-started stays
 # below the first, and one that chooses its steps for the whole batch below the second.

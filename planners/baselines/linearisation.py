@@ -37,6 +37,7 @@ class Linearisation:
         nudge = _NUDGE * coarseness(problem, 4)
         control_nudge = nudge * np.where(ranges > 0, ranges, 1.0)
         self._curvature: Array | None = None
+        self._linear = problem.homogeneous() if problem.is_linear_quadratic else None
         units = np.ones(size)
         if states is not None and controls is not None:
             self.first = problem.n_steps - len(controls)
@@ -53,6 +54,8 @@ class Linearisation:
 
     def push(self, changes: Array, n: int) -> Array:
         """The change in the next state for each row of changes to z."""
+        if self._linear is not None:
+            return self._linear.next_states(*self._split(changes), n)
         return directional(partial(self._step, n=n), self.points[n], changes, self._nudge)
 
     def gradient(self, n: int, costate: Array) -> Array:
@@ -66,6 +69,8 @@ class Linearisation:
 
     def pull(self, changes: Array, n: int, costates: Array) -> Array:
         """(The cost's Hessian)·change + costate·(the step's Jacobian), by row. Needs jacobians."""
+        if self._linear is not None and n < self.problem.n_steps:
+            return np.hstack(self._linear.pull_back(*self._split(changes), n, costates))
         curved = directional(self._cost_gradient(n), self.points[n], changes, self._nudge)
         if n == self.problem.n_steps:
             return curved + 2 * changes @ self._watched.T @ self._watched

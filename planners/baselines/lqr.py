@@ -1,6 +1,6 @@
 """Finite-horizon LQR for the stepped problem."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,18 @@ class LQRPlanner(Prepared):
     |---|---|
     | `env` | the environment |
     | `estimator` | `"kalman"` or `"ensemble"`, which makes this LQG; chosen if `env` has sensors |
+    | `unknown`, `model` | parameters to estimate, as in `TSAPlanner` |
     """
 
-    def __init__(self, env: Any, *, estimator: str | None = None) -> None:
-        super().__init__(env, estimator)
+    def __init__(
+        self,
+        env: Any,
+        *,
+        estimator: str | None = None,
+        unknown: Mapping[str, tuple[float, float]] | None = None,
+        model: Callable[..., Problem] | None = None,
+    ) -> None:
+        super().__init__(env, estimator, unknown=unknown, model=model)
         refuse_until(self.problem, "LQRPlanner")
         warn_of_ignored_constraints(self)
         self._prepare_anew()

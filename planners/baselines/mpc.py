@@ -1,6 +1,7 @@
 """Model predictive control over the rest of the horizon."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class MPCPlanner(Replanner[_Memory]):
     | `starts` | starting guesses for an episode's first shooting solve |
     | `iterations` | the most for a warm shooting solve; a first one may take ten times as many |
     | `estimator` | `"kalman"` or `"ensemble"`; chosen for you if `env` has sensors |
+    | `unknown`, `model` | parameters to estimate, as in `TSAPlanner` |
     """
 
     def __init__(
@@ -50,8 +52,10 @@ class MPCPlanner(Replanner[_Memory]):
         starts: int = 1,
         iterations: int = 100,
         estimator: str | None = None,
+        unknown: Mapping[str, tuple[float, float]] | None = None,
+        model: Callable[..., Problem] | None = None,
     ) -> None:
-        super().__init__(env, estimator)
+        super().__init__(env, estimator, unknown=unknown, model=model)
         refuse_until(self.problem, "MPCPlanner")
         checks.choice("rounding", rounding, ROUNDINGS)
         self.starts = checks.count("starts", starts)

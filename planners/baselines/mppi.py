@@ -1,6 +1,7 @@
 """Model predictive path integral control."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import optimize
 from planners.baselines.replanning import Replanner
 from planners.baselines.rounding import Rounding
 from planners.core.errors import PlanWarning
-from tsa_gym import checks
+from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
 from tsa_gym.guard import dropped_errors
 
@@ -33,7 +34,10 @@ class MPPIPlanner(Replanner[Array]):
     | `samples` | sequences per iteration |
     | `iterations` | per step; the first step takes twenty times as many |
     | `estimator` | `"kalman"` or `"ensemble"`; chosen for you if `env` has sensors |
+    | `unknown`, `model` | parameters to estimate, as in `TSAPlanner` |
     """
+
+    _relied = ("rows", "repeats")
 
     def __init__(
         self,
@@ -43,8 +47,10 @@ class MPPIPlanner(Replanner[Array]):
         samples: int = 256,
         iterations: int = 4,
         estimator: str | None = None,
+        unknown: Mapping[str, tuple[float, float]] | None = None,
+        model: Callable[..., Problem] | None = None,
     ) -> None:
-        super().__init__(env, estimator)
+        super().__init__(env, estimator, unknown=unknown, model=model)
         self.seed = checks.count("seed", seed, least=0)
         self.samples = checks.count("samples", samples, least=8, most=1_000_000)
         self.iterations = checks.count("iterations", iterations)

@@ -14,6 +14,7 @@ Memory = TypeVar("Memory")
 class Prepared(ModelPlanner):
     """Subclasses call `_prepare_anew` once they are made, and `_notice` before each control."""
 
+    _relied: tuple[str, ...] = ("rows", "repeats", "jacobians")
     _snapshot: Snapshot | None = None
     _noticed = -1, -1  # the latest row and step
 
@@ -25,6 +26,10 @@ class Prepared(ModelPlanner):
         super().reset()
         if not self.problem.fixed:
             self._prepare_anew()
+
+    def _use(self, problem: Problem) -> None:
+        super()._use(problem)
+        self._prepare_anew()
 
     def _prepare_anew(self) -> None:
         self._snapshot = self._prepare(self.problem.guarded())
@@ -44,8 +49,8 @@ class Prepared(ModelPlanner):
 class Replanner(Prepared, Generic[Memory]):
     """Keeps a warm start for each row of a batch, for as long as that row's clock moves forward."""
 
-    def __init__(self, env: Any, estimator: str | None = None) -> None:
-        super().__init__(env, estimator)
+    def __init__(self, env: Any, estimator: str | None = None, **unknowns: Any) -> None:
+        super().__init__(env, estimator, **unknowns)
         self._memories: dict[int, tuple[int, Memory]] = {}
 
     @abstractmethod

@@ -180,3 +180,18 @@ def test_lqr_names_f_adjoint_for_a_large_nonlinear_problem(make):
         problem = make(f=lambda y, u, t: u - y, initial_state=np.ones(3001), dt=1, horizon=1)
     with pytest.raises(ValueError, match="f_adjoint"):
         LQRPlanner(ControlEnv(problem))
+
+
+@pytest.mark.parametrize("make", [LQRPlanner, MPCPlanner])
+def test_baselines_prepare_again_for_each_estimate_of_a_parameter(make):
+    def model(gain):
+        return rod(1, 30, B=gain, control_bounds=(-9, 9), forcing=None)
+
+    env = ControlEnv(model(-2.0))
+    planner, right = make(env, unknown={"gain": (-2.2, 1.6)}, model=model), make(env)
+    obs = env.reset()[0]
+    guessed = planner.act(obs)
+    rollout(env, planner)
+    assert planner.act(obs) == pytest.approx(right.act(obs), rel=0.02) != guessed
+    planner.reset()
+    assert planner.act(obs) == guessed

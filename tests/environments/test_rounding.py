@@ -15,7 +15,7 @@ from tsa_gym.registration import equation_function
     [
         ("kuramoto_sivashinsky", {}, 5_000, False),
         ("kuramoto_sivashinsky", {"horizon": 8}, 70_000, True),
-        ("kuramoto_sivashinsky", {"length": 1, "horizon": 8}, 7_000, True),
+        ("kuramoto_sivashinsky", {"length": 4, "horizon": 8}, 20_000, True),
         ("hot_rod", {"diffusivity": 1e6, "horizon": 0.5}, 30_000, True),
         ("heat", {"diffusivity": 1e6}, 30_000, False),  # its ends drain what rounding adds
         ("wave", {"speed": 10, "horizon": 0.5}, 20_000, False),
