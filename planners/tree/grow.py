@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from planners.core.errors import TreeTooLargeError
 from planners.core.linear import LinearModel
-from planners.core.model import Model, all_pairs, violations
+from planners.core.model import Model, all_pairs, nan_as_inf, violations
 from planners.core.pod import quick_pod
 from planners.tree.merge import NodeStore
 from planners.tree.siblings import in_runs, without_runs
 from tsa_gym.arrays import Array
 
-_BLOCK = 1 << 18  # coordinates of children held at once
+_BLOCK = 1 << 16  # coordinates of children held at once, so that they stay in the cache
+SHRINK = (
+    "Pass max_nodes, which finds a tolerance that fits; or raise tolerance, use fewer controls, "
+    "share_levels if the problem is autonomous, or TSAPlanner, whose width is bounded."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,8 @@ class Graph:
     """Nodes by the level of their birth, and where each control leads from them.
 
     `edges[n]` is (len(nodes[n]), M). It indexes `nodes[n + 1]`, or, if levels are shared, all the
-    nodes in order of birth.
+    nodes in order of birth. If the model has `until`, a child that ends is cut, and `exits[n]` has
+    each node's least cost of ending in one step; otherwise `exits` is empty.
     """
 
     nodes: list[Array]
@@ -30,6 +36,7 @@ class Graph:
     controls: Array
     shared: bool
     start: int
+    exits: list[Array]
 
     def states(self, level: int) -> Array:
         """The nodes on which a level's value function lives."""
@@ -53,20 +60,23 @@ def grow(
     memory_limit: float,
     progress: bool = False,
     directions: Array | None = None,
+    max_nodes: float = np.inf,
 ) -> Graph:
     """All states reachable from `root`, merged within `tolerance`; infeasible ones are cut."""
     if directions is None:
         directions = _search_directions(model, root, steps, controls, shared)
-    graph = Graph([root[None]], [], controls, shared, steps.start)
-    held = 0
+    graph = Graph([root[None]], [], controls, shared, steps.start, [])
+    held, known, store = 0, 0, None
 
     def reserve(nbytes: int) -> None:
+        newborn = 0 if store is None else len(store.nodes) - known
+        if sum(map(len, graph.nodes)) + newborn > max_nodes:
+            raise TreeTooLargeError(f"The tree passed max_nodes={max_nodes:,} at every tolerance.")
         if held + nbytes > memory_limit:
             raise TreeTooLargeError(
                 f"The tree passed memory_limit={memory_limit:.3g} bytes while growing level "
                 f"{len(graph.nodes)} of {len(steps)}, with {sum(map(len, graph.nodes)):,} nodes "
-                "before it. Raise tolerance, use fewer controls, share_levels if the problem is "
-                "autonomous, raise memory_limit, or use TSAPlanner, whose width is bounded."
+                f"before it. {SHRINK} Or raise memory_limit."
             )
 
     alone = without_runs(np.zeros((1, len(root))))
@@ -74,20 +84,25 @@ def grow(
     store = NodeStore(directions, siblings, tolerance, reserve)
     if shared:
         store.merge(root[None], alone, np.empty(1, np.int32))
+        known = 1
     for n in tqdm(steps, desc="tree levels", disable=not progress, delay=1, leave=False):
-        parents, known = graph.nodes[-1], len(store.nodes)
+        parents = graph.nodes[-1]
         # The sweep's share is counted now: shared levels keep edge costs, and all keep values.
         held += len(parents) * len(controls) * (12 if shared else 4) + 8 * known
         reserve(store.nbytes)
         edges = np.empty((len(parents), len(controls)), np.int32)
-        for part, bases in _bases(model, parents, controls, n):
+        exits = None if getattr(model, "until", None) is None else np.full(edges.shape, np.inf)
+        for part, bases in _bases(model, parents, controls, n, exits):
             store.merge(bases, siblings, edges.reshape(-1)[part])
         held += store.nodes[known:].nbytes + 8 * (len(store.nodes) - known)
         reserve(store.nbytes)
         graph.nodes.append(store.nodes[known:].copy())
         graph.edges.append(edges)
+        if exits is not None:
+            graph.exits.append(exits.min(axis=1))
+        known = len(store.nodes)
         if not shared:
-            store = NodeStore(directions, siblings, tolerance, reserve)
+            store, known = NodeStore(directions, siblings, tolerance, reserve), 0
     return graph
 
 
@@ -99,14 +114,43 @@ def pair_blocks(states: Array, controls: Array) -> Iterator[tuple[slice, Array, 
         yield slice(first, first + rows), states[parent], controls[control]
 
 
-def _bases(model: Model, parents: Array, controls: Array, n: int) -> Iterator[tuple[slice, Array]]:
-    """Blocks of children; for a linear model, the free steps to which the siblings' offsets add."""
+def edge_costs(model: Model, states: Array, controls: Array, n: int) -> Array:
+    """Step n's cost of every state with every control, (k, M)."""
     if isinstance(model, LinearModel):
-        yield slice(None), parents @ model.F.T
+        return model.pair_costs(states, controls, n)
+    costs = [model.step_cost(y, u, n) for _, y, u in pair_blocks(states, controls)]
+    return nan_as_inf(np.concatenate(costs)).reshape(len(states), len(controls))
+
+
+def endings(model: Any, states: Array, n: int) -> tuple[Array, Array]:
+    """Which states go on at step n, and the terminal costs, which are infinite unless they end."""
+    values, costs = model.ending_values(states, n), np.full(len(states), np.inf)
+    if (ends := values <= 0).any():
+        costs[ends] = nan_as_inf(model.final_cost(states[ends]))
+    return values > 0, costs
+
+
+def _bases(
+    model: Model, parents: Array, controls: Array, n: int, exits: Array | None
+) -> Iterator[tuple[slice, Array]]:
+    """Blocks of children; for a linear model, the free steps to which the siblings' offsets add.
+
+    Into `exits`, (k, M), goes the whole cost of each step that ends.
+    """
+    if isinstance(model, LinearModel):
+        free = parents @ model.F.T
+        yield slice(None), free if model.homogeneous else free + model.offset(n)
         return
     for part, states, inputs in pair_blocks(parents, controls):
         children = model.next_states(states, inputs, n)
-        children[violations(model, states, inputs, children, n) > 0] = np.nan
+        cut = violations(model, states, inputs, children, n) > 0
+        if exits is not None:
+            goes_on, last = endings(model, children, n + 1)
+            if (ends := np.isfinite(last) & ~cut).any():
+                costs = model.step_cost(states[ends], inputs[ends], n, children[ends])
+                exits.reshape(-1)[part][ends] = nan_as_inf(costs + model.step_discount * last[ends])
+            cut |= ~goes_on
+        children[cut] = np.nan
         yield part, children
 
 
@@ -114,6 +158,8 @@ def _search_directions(
     model: Model, root: Array, steps: range, controls: Array, shared: bool
 ) -> Array:
     """The leading POD directions of a coarse tree: a few controls, a few nodes per level."""
+    if len(root) <= 3:  # the hash takes them all
+        return np.eye(len(root))
     rng = np.random.default_rng(0)
     coarse = controls[np.unique(np.linspace(0, len(controls) - 1, 4).astype(int))]
     level, snapshots = root[None], [np.zeros_like(root)[None]]

@@ -21,7 +21,7 @@ def plot_tree(tree: Tree) -> "Figure":
     """
     from matplotlib.figure import Figure
 
-    depth, size = len(tree.optimal_controls), tree.optimal_states.shape[1]
+    depth, size = len(tree.level_sizes) - 1, tree.optimal_states.shape[1]
     most = max(min(_DRAWN, 20_000_000 // size) // (depth + 1), 2)
     levels = [tree.level(n, most) for n in range(depth + 1)]
     nodes, values = (np.concatenate(column) for column in zip(*levels, strict=True))
@@ -30,7 +30,7 @@ def plot_tree(tree: Tree) -> "Figure":
     names = ["y₁", "y₂"] if size <= 2 else ["first direction", "second direction"]
     points, path = nodes @ directions.T, tree.optimal_states @ directions.T
     if len(directions) == 1:
-        points, path = np.column_stack([steps, points]), np.column_stack([range(depth + 1), path])
+        points, path = np.column_stack([steps, points]), np.column_stack([range(len(path)), path])
         names = ["step", names[0]]
 
     figure = Figure(figsize=(12, 3.8), layout="constrained")
