@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,23 +26,24 @@ class Jacobians:
     terminal_cost: Callable[[Array], Array] | None = None
 
 
-def central_gradient(function: Callable[..., Array], points: Array, *held: Array) -> Array:
+def central_gradient(
+    function: Callable[..., Array], points: Array, nudges: Array, bounds: Any, *held: Array
+) -> Array:
     """The gradient of a batched scalar function by its first argument, by central differences.
 
-    `held` are its other arguments, with a row for each of the points.
+    Each entry moves by its nudge, but not out through `bounds`, past which the function may be
+    undefined. `held` are its other arguments, with a row for each of the points.
     """
-    count, size = points.shape
-    largest = np.abs(points).max(axis=1, initial=0.0)
-    nudges = 1e-5 * np.where(largest > 0, largest, 1.0)
-    gradients = np.empty(points.size)
-    width = size + sum(each.shape[1] for each in held)
+    size = points.shape[1]
+    low = np.where(points < bounds[0], -np.inf, bounds[0])
+    high = np.where(points > bounds[1], np.inf, bounds[1])
+    ends = np.minimum(points + nudges, high).ravel(), np.maximum(points - nudges, low).ravel()
+    changes, width = np.zeros(points.size), size + sum(each.shape[1] for each in held)
     for part in np.array_split(np.arange(points.size), 1 + points.size * width // 2_000_000):
         rows, entries = np.divmod(part, size)
-        moves = np.zeros((len(part), size))
-        moves[np.arange(len(part)), entries] = nudges[rows]
-        ahead, behind = (
-            function(points[rows] + move, *(each[rows] for each in held))
-            for move in (moves, -moves)
-        )
-        gradients[part] = (ahead - behind) / (2 * nudges[rows])
-    return gradients.reshape(count, size)
+        for sign, end in zip((1, -1), ends, strict=True):
+            moved = points[rows]
+            moved[np.arange(len(part)), entries] = end[part]
+            changes[part] += sign * function(moved, *(each[rows] for each in held))
+    widths = ends[0] - ends[1]
+    return (changes / np.where(widths > 0, widths, 1.0)).reshape(points.shape)

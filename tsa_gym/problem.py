@@ -255,6 +255,8 @@ class Problem(AssembledProblem):
             control_set=rows,
             **rest,
         )
+        if problem.added_running_cost or problem.added_terminal_cost:
+            problem._cost.problem = problem
         if problem.grid is not None and problem.scheme != "discrete":
             warn_of_rounding(problem.A, problem.E, problem.grid, problem.horizon)
         return problem

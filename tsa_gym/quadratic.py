@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,10 @@ from tsa_gym import checks, matrices
 from tsa_gym.arrays import Array, Batched, Gradients, Matrix
 from tsa_gym.derivatives import central_gradient
 from tsa_gym.matrices import Product
+from tsa_gym.probes import DOUBLE
 from tsa_gym.schedule import read_schedule, value_at
+
+_FREE = -np.inf, np.inf
 
 
 class QuadraticCost:
@@ -23,6 +27,7 @@ class QuadraticCost:
     running_gradient: Callable[[Array, Array, float], Gradients] | None = None
     terminal_cost: Callable[[Array], Array] | None = None
     terminal_gradient: Callable[[Array], Array] | None = None
+    problem: Any = None  # once it is made; its scales size the differences of the added costs
 
     def __init__(
         self,
@@ -85,7 +90,7 @@ class QuadraticCost:
             return gradient + checks.borrowed("terminal_gradient", given, states.shape)
         if self.terminal_cost is None:
             return gradient
-        return gradient + central_gradient(self._added, states)
+        return gradient + central_gradient(self._added, states, self._nudges(states)[0], _FREE)
 
     def reference_at(self, t: float) -> Array:
         """What the outputs should be at time t, (p,)."""
@@ -118,6 +123,17 @@ class QuadraticCost:
         if self.running_gradient is not None:
             pair = self.running_gradient(states.copy(), controls.copy(), t)
             return checks.returned_pair("running_gradient", pair, states, controls)
-        by_state = central_gradient(lambda y, u: self._added_rate(y, u, t), states, controls)
-        by_control = central_gradient(lambda u, y: self._added_rate(y, u, t), controls, states)
-        return by_state, by_control
+        nudges, bounds = self._nudges(states), getattr(self.problem, "control_bounds", _FREE)
+        rate = partial(self._added_rate, t=t)
+        by_state = central_gradient(rate, states, nudges[0], _FREE, controls)
+        return by_state, central_gradient(
+            lambda u, y: rate(y, u), controls, nudges[1], bounds, states
+        )
+
+    def _nudges(self, states: Array) -> tuple[Any, Any]:
+        """For the states and the controls. Near zero their own sizes would be lost in rounding."""
+        if (problem := self.problem) is None:
+            return 1e-5, 1e-5
+        share = 1e-5 * (problem.precision / DOUBLE) ** (1 / 3)
+        sizes = np.abs(states).max(axis=1, keepdims=True, initial=problem.state_scale / 100)
+        return share * sizes, share * np.ptp(problem.working_bounds, axis=0)

@@ -147,12 +147,11 @@ class SteppedProblem(Constraints, PicklesFunctions):
 
         The user's functions never see an overflowed row, and a row on which they raise gives NaN.
         """
-        if self._guarded is None:
-            self._guarded = self
-            if self._unguarded is None and self.functions:
-                self._guarded = self._wrapped(Guard)
-                self._guarded._unguarded = self
-        return self._guarded
+        if self._guarded is None and self._unguarded is None and self.functions:
+            twin = self._wrapped(Guard)
+            twin._unguarded = self
+            self._guarded = twin
+        return self._guarded or self
 
     def require_sound(self, relied: Collection[str] = PROMISES) -> None:
         """Try the user's functions, once, and raise ValueError for a slip that would go unseen.

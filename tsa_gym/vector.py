@@ -38,9 +38,9 @@ class ControlVectorEnv(VectorEnv):
     ) -> None:
         self.single_env = ControlEnv(problem, **keywords)  # describes the copies; never stepped
         self.problem, self._plant = problem, self.single_env.plant
-        problem.require_sound(["rows"])
         most = MAX_BATCH_ENTRIES // max(problem.state_dim, 100)
         self.num_envs = size = checks.count("num_envs", num_envs, most=most)
+        problem.require_sound(["rows"] if size > 1 else [])
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         modes = [known.value for known in AutoresetMode]
         self.autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", mode, modes))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from planners import LQRPlanner, MPCPlanner, MPPIPlanner, exact_optimum, rollout
+from planners.bench.peers.statement import Statement
 from planners.core.fingerprint import Snapshot, difference, fingerprint
 from planners.core.linear import LinearModel
 from planners.core.subspace import control_model, reachable_model
@@ -11,7 +12,7 @@ from planners.planning.reduce import galerkin
 from tsa_gym import ControlEnv, Problem
 from tsa_gym.pdes.stencils import laplacian
 
-RNG, DT = np.random.default_rng(0), 0.1
+DT = 0.1
 
 
 def rod(points=6, steps=12, make=Problem.linear_quadratic, **keywords):
@@ -69,7 +70,8 @@ def test_they_agree_on_a_forced_plant_whose_free_motion_outgrows_all_precision()
 
 @pytest.mark.parametrize("scheme", ["implicit_euler", "crank_nicolson"])
 def test_reduced_linear_models_keep_the_forcing(scheme):
-    problem, controls = rod(120, scheme=scheme, control_bounds=(-2, 2)), RNG.normal(size=(3, 12, 2))
+    rng = np.random.default_rng(0)
+    problem, controls = rod(120, scheme=scheme, control_bounds=(-2, 2)), rng.normal(size=(3, 12, 2))
     start, true = problem.initial_state, costs(problem, problem.initial_state, controls)
     model = reachable_model(problem, start, 12, 1e-6)
     assert len(model.basis) < 100
@@ -79,6 +81,7 @@ def test_reduced_linear_models_keep_the_forcing(scheme):
 
 
 def test_a_galerkin_model_keeps_every_term():
+    rng = np.random.default_rng(0)
     problem = rod(
         make=Problem.semilinear, f=lambda y, u, t: t * u[:, :1] * np.sin(y), control_bounds=(-2, 2),
         f_adjoint=lambda y, u, t, p: (
@@ -87,7 +90,7 @@ def test_a_galerkin_model_keeps_every_term():
         running_cost=lambda y, u, t: y[:, 0] ** 4,
         running_gradient=lambda y, u, t: (4 * y**3 * np.eye(6)[0], 0 * u),
     )  # fmt: skip
-    basis, controls = np.linalg.qr(RNG.normal(size=(6, 6)))[0], RNG.normal(size=(3, 12, 2))
+    basis, controls = np.linalg.qr(rng.normal(size=(6, 6)))[0], rng.normal(size=(3, 12, 2))
     model = galerkin(problem, basis)
     model.require_sound()
     found, right = (costs(each, each.initial_state, controls) for each in (model, problem))
@@ -101,11 +104,12 @@ def forecasting(table, keyword, **keywords):
 @pytest.mark.parametrize("keyword", ["reference", "forcing"])
 @pytest.mark.parametrize("make", [LQRPlanner, MPCPlanner])
 def test_a_changed_forecast_is_followed_in_the_next_episode_and_within_one(make, keyword):
+    rng = np.random.default_rng(0)
     table = np.ones(13)
     problem = forecasting(table, keyword)
     env = ControlEnv(problem, normalize_actions=False)
     planner, known = make(env), fingerprint(problem)
-    model, controls = LinearModel(problem, np.eye(6)), RNG.normal(size=(2, 12, 2))
+    model, controls = LinearModel(problem, np.eye(6)), rng.normal(size=(2, 12, 2))
     for table[7] in (1.0, -9.0):
         assert rollout(env, planner).cost == pytest.approx(least_cost(problem), rel=1e-7)
         found, right = (costs(each, problem.initial_state, controls) for each in (model, problem))
@@ -195,3 +199,19 @@ def test_baselines_prepare_again_for_each_estimate_of_a_parameter(make):
     assert planner.act(obs) == pytest.approx(right.act(obs), rel=0.02) != guessed
     planner.reset()
     assert planner.act(obs) == guessed
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+@pytest.mark.parametrize("scheme", ["implicit_euler", "crank_nicolson", "semi_implicit", "rk4"])
+def test_the_peers_state_the_forcing_and_the_added_terms(scheme, explicit):
+    rng = np.random.default_rng(0)
+    added = {
+        "f": lambda y, u, t: t * u[:, :1] * y,
+        "running_cost": lambda y, u, t: t * y[:, 0] ** 4,
+    }
+    linear = scheme in ("implicit_euler", "crank_nicolson")
+    problem = rod(4, 4, scheme=scheme, **({} if linear else added | {"make": Problem.semilinear}))
+    y, u = rng.normal(size=(1, 4)), rng.normal(size=(1, 2))
+    after, cost = problem.advance(y, u, 3)
+    defects, charge, _ = Statement(problem, explicit).stages[3](y[0], u[0], after[0])
+    np.testing.assert_allclose([*defects.full().ravel(), float(charge) - cost[0]], 0, atol=1e-12)

@@ -10,7 +10,6 @@ from tsa_gym import ControlEnv, Problem
 
 A, B = np.array([[-1.0, 2.0], [-0.5, -2.0]]), np.array([[0.3], [1.0]])
 E, HELD = np.array([[2.0, 0.5], [0.3, 1.0]]), 0.4
-RNG = np.random.default_rng(0)
 
 
 def solution(t):
@@ -83,9 +82,10 @@ def test_the_exact_scheme_integrates_a_forced_steps_state_and_cost(forcing):
 
 @pytest.mark.parametrize("scheme", [*ORDERS["linear"], "discrete"])
 def test_the_homogeneous_problem_is_the_one_stated_without_forcing_or_reference(scheme):
+    rng = np.random.default_rng(0)
     forced = manufactured("linear", scheme, 0.1, reference=np.sin)
     plain = manufactured("linear", scheme, 0.1, forcing=None)
-    y, u = RNG.normal(size=(3, 2)), RNG.normal(size=(3, 1))
+    y, u = rng.normal(size=(3, 2)), rng.normal(size=(3, 1))
     found, right = (np.column_stack(p.advance(y, u, 3)) for p in (forced.homogeneous(), plain))
     np.testing.assert_allclose(found, right)
     assert forced.is_linear_quadratic and not forced.autonomous
@@ -98,6 +98,7 @@ def test_the_homogeneous_problem_is_the_one_stated_without_forcing_or_reference(
 @pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize(("kind", "scheme"), [(k, s) for k in list(ORDERS)[:2] for s in ORDERS[k]])
 def test_gradients_are_those_of_the_step_and_the_cost(kind, scheme, given):
+    rng = np.random.default_rng(0)
     keywords = {"reference": np.sin if given else None}
     if kind == "semilinear":
         keywords |= {"f_adjoint": term_adjoint}
@@ -106,7 +107,7 @@ def test_gradients_are_those_of_the_step_and_the_cost(kind, scheme, given):
             (lambda y, u, t: (4 * t * y**3, np.exp(u))) if given else None
         )
     problem = manufactured(kind, scheme, 0.1, **keywords)
-    z, p, move = RNG.normal(size=(4, 3)), RNG.normal(size=(4, 2)), RNG.normal(size=(4, 3))
+    z, p, move = rng.normal(size=(4, 3)), rng.normal(size=(4, 2)), rng.normal(size=(4, 3))
 
     def total(z):
         after, cost = problem.advance(z[:, :2], z[:, 2:], 3)
@@ -118,6 +119,16 @@ def test_gradients_are_those_of_the_step_and_the_cost(kind, scheme, given):
     )
 
 
+@pytest.mark.parametrize(("kind", "tolerance"), [(np.float64, 1e-3), (np.float32, 0.05)])
+def test_an_added_costs_gradient_holds_near_zero_and_on_a_bound(kind, tolerance):
+    problem = manufactured(
+        "semilinear", "euler", 0.1, f_adjoint=term_adjoint, control_bounds=(0, 1),
+        running_cost=lambda y, u, t: kind(np.exp(y).sum(1) + u[:, 0] + 0.1 * u[:, 0] ** 2.5),
+    )  # fmt: skip
+    y, u = np.full((2, 2), 1e-13), np.array([[0.0], [1e-13]])
+    np.testing.assert_allclose(np.hstack(problem.pull_back(y, u, 0, 0 * y)), 0.1, rtol=tolerance)
+
+
 def test_an_added_running_cost_adds_to_the_matrices():
     problem = manufactured("semilinear", "euler", 0.1, running_cost=lambda y, u, t: t + y[:, 0])
     cost = problem.step_cost(np.array([[2.0, 3.0]]), np.array([[0.5]]), 4)
@@ -125,11 +136,12 @@ def test_an_added_running_cost_adds_to_the_matrices():
 
 
 def test_implicit_euler_takes_a_tiny_sparse_singular_mass_matrix():
-    size, order = 40, RNG.permutation(40)
+    rng = np.random.default_rng(0)
+    size, order = 40, rng.permutation(40)
     second = sparse.diags_array([1.0, -2.5, 1.0], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
     mass = sparse.diags_array(1.0 * (np.arange(size) > 0)) @ (abs(second) + sparse.eye(size, k=3))
     mass, second = (1e-9 * each.tocsr()[order][:, order] for each in (mass, second))
-    shared = {"E": mass, "scheme": "implicit_euler", "initial_state": RNG.normal(size=size)}
+    shared = {"E": mass, "scheme": "implicit_euler", "initial_state": rng.normal(size=size)}
     shared |= {"dt": 0.25, "horizon": 1, "control_bounds": (-1, 1)}
     found = Problem.from_ode(f=lambda y, u, t: y @ second + 1e-9 * (u + t), **shared)
     right = Problem.linear_quadratic(

@@ -52,7 +52,7 @@ def jacobians(turn=1.0, push=0.1, price=0.2):
     return Jacobians(step=step, running_cost=lambda y, u, t: (2 * y, price * u))
 
 
-RNG = np.random.default_rng(0)
+NOISE = np.random.default_rng(0)
 SLIPS = {
     "f mixes": lambda: pendulum(f=lambda y, u, t: np.column_stack([y[:, 1], u[0] - y[:, 0]])),
     "running_cost mixes": lambda: pendulum(
@@ -65,7 +65,7 @@ SLIPS = {
         lambda y, u, t: y + u * [0.1, 0], constraint=lambda y, t: y[:, 0] + y[-1, 1] - 5
     ),
     "step gave two.*process_noise": lambda: stepped(
-        lambda y, u, t: euler(y, u, t) + 1e-3 * RNG.normal(size=y.shape)
+        lambda y, u, t: euler(y, u, t) + 1e-3 * NOISE.normal(size=y.shape)
     ),
     "autonomous, but running_cost": lambda: pendulum(
         running_cost=lambda y, u, t: charge(y, u, t) * (1 + (1.2 < t < 1.5)), autonomous=True
@@ -193,6 +193,7 @@ def one_slope(y, u, t):
     ],
 )
 def test_functions_of_one_state_give_what_batched_ones_do(make, whole, alone):
+    rng = np.random.default_rng(0)
     whole = whole | {"constraint": lambda y, t: y - t, "until": lambda y, t: y[:, 0]}
     alone = alone | {"constraint": lambda y, t: (y[0] - t, y[1] - t), "until": lambda y, t: y[0]}
     alone["running_cost"] = lambda y, u, t: y @ y + 0.1 * u**2
@@ -200,7 +201,7 @@ def test_functions_of_one_state_give_what_batched_ones_do(make, whole, alone):
         make(**alone)
     right, found = make(**whole), pickle.loads(pickle.dumps(make(**alone, batched=False)))
     found.require_sound()
-    y, u = RNG.normal(size=(3, 2)), RNG.normal(size=(3, 1))
+    y, u = rng.normal(size=(3, 2)), rng.normal(size=(3, 1))
 
     def answers(problem):
         pulled = problem.pull_back(y, u, 2, y) if problem.jacobians else ()
@@ -266,7 +267,8 @@ class Table:
     ],
 )
 def test_the_guarded_twin_drops_only_the_rows_that_fail(make):
-    problem, y, u = make(Table), RNG.uniform(-1, 1, (9, 2)), RNG.normal(size=(9, 1))
+    rng = np.random.default_rng(0)
+    problem, y, u = make(Table), rng.uniform(-1, 1, (9, 2)), rng.normal(size=(9, 1))
     guarded, right = problem.guarded(), np.column_stack(make(lambda f: f).advance(y, u, 1))
     assert guarded is problem.guarded() is guarded.guarded() and type(guarded) is Problem
     for bad in ([9.0, 9.0, 9.0], [np.inf, 1e200, np.nan], [9.0, np.inf, 9.0]):

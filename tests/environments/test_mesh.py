@@ -9,15 +9,15 @@ from skfem.models.poisson import laplace, mass
 from tsa_gym import ControlEnv, Grid, Problem
 from tsa_gym.pictures import Picture, Trace
 
-RNG = np.random.default_rng(0)
 MESHES = {1: skfem.MeshLine(), 2: skfem.MeshTri.init_lshaped(), 3: skfem.MeshTet()}
 SQUARE = {"points": [[0, 0], [1, 0], [1, 1], [0, 1]], "cells": [[0, 1, 2], [0, 2, 3]]}
 
 
 def meshed(dimensions, refinements):
+    rng = np.random.default_rng(0)
     mesh = MESHES[dimensions].refined(refinements)
     basis = skfem.Basis(mesh, mesh.elem())
-    free = RNG.permutation(basis.complement_dofs(basis.get_dofs()))
+    free = rng.permutation(basis.complement_dofs(basis.get_dofs()))
     return Grid.mesh(mesh.p.T, mesh.t.T, free), basis
 
 
@@ -34,8 +34,9 @@ def sensors(grid, given):
 
 @pytest.mark.parametrize("dimensions", MESHES)
 def test_sensors_interpolate_as_the_elements_do(dimensions):
+    rng = np.random.default_rng(0)
     grid, basis = meshed(dimensions, 2)
-    places = RNG.uniform(0.26, 0.74, (9, dimensions)) * [1, -1, 1][:dimensions] ** np.array(
+    places = rng.uniform(0.26, 0.74, (9, dimensions)) * [1, -1, 1][:dimensions] ** np.array(
         dimensions - 1
     )
     places = np.vstack([places, grid.points[grid.free[:2]]])
