@@ -16,6 +16,7 @@ from planners.estimators.unknowns import Unknowns
 from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
+from tsa_gym.soundness import PROMISES
 
 
 class Planner(ABC):
@@ -50,6 +51,8 @@ class ModelPlanner(Planner):
     model at a recent estimate.
     """
 
+    _relied: tuple[str, ...] = PROMISES  # what a user's functions must keep to, for this planner
+
     def __init__(
         self,
         env: Any,
@@ -65,6 +68,7 @@ class ModelPlanner(Planner):
             spec = base.spec or getattr(peel(env)[0], "spec", None)
             unknowns = Unknowns(unknown, model, spec.kwargs if spec else {}, base.problem)
             self.problem, self._tuning = unknowns.problem(unknowns.guess), Tuning(unknowns)
+        self.problem.require_sound(self._relied)
         self._follower = self._check = self.estimator = None
         if estimator is not None or plant.sensors is not None or unknowns:
             self._follower = Estimator(plant, self.action_map, estimator, unknowns)

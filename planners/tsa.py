@@ -71,6 +71,7 @@ class TSAPlanner(ModelPlanner):
     """
 
     _polishing: type[Pipeline] = Pipeline
+    _relied = ()  # slips are warned of, and plans are then checked on their own model
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from planners.estimators.belief import Belief, conditioned, studentised
+from planners.estimators.belief import Belief, conditioned, studentised, triangle
 from planners.estimators.forecast import Forecast, by_ensemble, by_tangent, entry_sizes, probes
 from planners.estimators.periods import Periods
 from tsa_gym import checks
@@ -50,12 +50,11 @@ class Filter:
     """
 
     def __init__(self, plant: Plant, kind: str | None, problem: Problem | None = None) -> None:
-        self.problem = problem = problem or plant.problem
+        self.problem = problem = (problem or plant.problem).guarded()
         self.sensors, self.noise = plant.sensors, plant.noise
         self._weights = None if plant.sensors is None else abs(plant.sensors)
         self._initial_spread, self._sensor_noise = plant.initial_spread, plant.sensor_noise
         self._grid = grid = plant.problem.grid
-        self.limit = plant.state_limits(np.array([[plant.initial_spread]]))[0]
         self.periods = Periods.of(problem)
         self._reading_periods = self.periods.read_by(self.sensors)
         size = problem.state_dim
@@ -75,11 +74,16 @@ class Filter:
         if kind == "ensemble":
             wanted = min(size, _MOST_DIRECTIONS) if grid is None else 4 * shapes
             self._most = max(wanted, _FEWEST_MEMBERS - 1)
+        self._starts = None if plant.starts is None else self._among_starts(plant)
+        reach = (
+            0.0 if self._starts is None else np.max(abs(self._starts.mean) + self._starts.spread)
+        )
+        self.limit = plant.state_limits(np.array([[plant.initial_spread, reach]]))[0]
 
     def on(self, problem: Problem) -> Self:
         """The same filter for another model of the same plant."""
         twin = copy.copy(self)
-        twin.problem = problem
+        twin.problem = problem.guarded()
         return twin
 
     def prior(self, state: Array | None, earlier: Belief | None = None) -> Forecast:
@@ -90,9 +94,8 @@ class Filter:
         start, none = self.problem.initial_state, self._shapes(0.0, 0)
         if state is not None:
             return Forecast(Belief(state, none), none, np.zeros_like(start))
-        return Forecast(
-            Belief(start, self._shapes(self._initial_spread, 0)), none, np.zeros_like(start)
-        )
+        belief = self._starts or Belief(start, self._shapes(self._initial_spread, 0))
+        return Forecast(belief, none, np.zeros_like(start))
 
     def forecast(self, belief: Belief, control: Array, n: int) -> Forecast:
         """What step n and its disturbance lead to; past `limit` if the model diverges."""
@@ -166,6 +169,17 @@ class Filter:
     def read(self, states: Array) -> Array:
         """What perfect sensors would read."""
         return states if self.sensors is None else (self.sensors @ states.T).T
+
+    def _among_starts(self, plant: Plant) -> Belief:
+        """The mean and covariance of the environment's `starts`; of a sample, for a function."""
+        if callable(plant.starts):
+            starts, spread = plant.draw_starts(np.random.default_rng(0), _MOST_DIRECTIONS), 0.0
+        else:
+            starts, spread = plant.starts, plant.initial_spread
+        mean = starts.mean(axis=0)
+        offsets = (starts - mean) / math.sqrt(len(starts))
+        rows = triangle(offsets) if len(offsets) > len(mean) else offsets
+        return self.compressed(Belief(mean, rows).plus(self._shapes(spread, 0)))
 
     def _disturbances(self, belief: Belief, control: Array, n: int) -> Array:
         """Directions with the covariance of step n's noise, averaged over the belief."""

@@ -158,10 +158,7 @@ class ModelCheck:
         return np.linalg.norm(kicks, axis=0)
 
     def _stepped(self, states: Array, controls: Array, n: int) -> Array:
-        try:
-            return self._problem.next_states(states, controls, n)
-        except Exception:  # a probe left the model's domain, and so this step gives no evidence
-            return np.full_like(states, np.nan)
+        return self._problem.guarded().next_states(states, controls, n)
 
     @cached_property
     def _periods(self) -> Periods:

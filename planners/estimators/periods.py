@@ -64,10 +64,7 @@ def _range(problem: Problem, entry: int) -> tuple[float, float] | None:
     def stepped(shifts: Array) -> Array:
         states = np.tile(start, (len(shifts), 1))
         states[:, entry] += shifts
-        try:
-            return problem.next_states(states, np.tile(control, (len(shifts), 1)), 0)
-        except Exception:  # the shifts leave the model's domain, and a wrapped entry has no end
-            return np.full_like(states, np.nan)
+        return problem.guarded().next_states(states, np.tile(control, (len(shifts), 1)), 0)
 
     shifts = np.append(0.0, max(abs(start[entry]), 1.0) * _LADDER)
     values = stepped(shifts)[:, entry]

@@ -88,6 +88,16 @@ def test_noise_that_grows_with_the_state_is_averaged_over_the_belief():
     assert rollout(env, ZeroPlanner(env), 0).spreads[1, 0] == pytest.approx(2**0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("drawn", [False, True])
+def test_the_first_belief_is_that_of_the_environments_starts(drawn):
+    table = np.array([[5.0, 1.0], [9.0, -1.0]])
+    starts = (lambda rng: table[rng.integers(2)]) if drawn else table
+    env = ControlEnv(cart(), starts=starts, initial_spread=0.5, sensors=[0], sensor_noise=0.1)
+    found = Feedback(env).estimate([np.nan, 0, 0])
+    expected = [[7, 0], np.hypot([2, 1], 0.5)]
+    np.testing.assert_allclose(found, expected, atol=0.3 if drawn else 1e-9)
+
+
 def test_part_of_a_whole_field_may_be_missing():
     env = gym.make("tsa_gym/Heat-v0", initial_spread=0.1, sensor_noise=np.linspace(0.01, 0.1, 99))
 
