@@ -114,9 +114,10 @@ def _derivative_errors(probes: Probes, name: str, precision: float) -> Iterator[
     given = as_rows(
         probes.functions[name](*arguments(problem, name, states, controls, n, costates))
     )
-    point, size, nudge = np.hstack([states, controls]), states.shape[1], precision**0.25
+    point, size, nudge = np.hstack([states, controls]), states.shape[1], precision**0.2
     by_state, by_control = np.zeros((2, *point.shape))
-    by_state[:, :size] = probes.moves * probes.directions
+    travel = np.minimum(problem.n_steps * probes.moves, probes.sizes)
+    by_state[:, :size] = travel * probes.directions
     turns = np.random.default_rng(0).uniform(-1, 1, controls.shape)
     by_control[:, size:] = probes.control_ranges * turns
     for by, moves in [("states", by_state), ("controls", by_control)][

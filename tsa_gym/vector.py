@@ -36,6 +36,7 @@ class ControlVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         **keywords: Any,
     ) -> None:
+        self._renderers: list[Renderer] = []  # first, since Gymnasium may close what fails below
         self.single_env = ControlEnv(problem, **keywords)  # describes the copies; never stepped
         self.problem, self._plant = problem, self.single_env.plant
         most = MAX_BATCH_ENTRIES // max(problem.state_dim, 100)
@@ -53,7 +54,6 @@ class ControlVectorEnv(VectorEnv):
             "autoreset_mode": self.autoreset_mode,
         }
         self.render_mode = self.single_env.render_mode
-        self._renderers = []
         if self.render_mode is not None:
             checks.choice("vector render_mode", self.render_mode, self.metadata["render_modes"])
             self._renderers = [

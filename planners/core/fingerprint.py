@@ -49,7 +49,7 @@ def difference(
             was = (unrecorded | known)[name]
             sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
             floor = 1e-11 * sizes.max(axis=-1, keepdims=True, initial=0)
-            if values.shape != was.shape or not np.allclose(values, was, 1e-8, floor, True):
+            if values.shape != was.shape or not _agree(values, was, floor + 1e-8 * sizes):
                 return name
         return None
 
@@ -62,6 +62,13 @@ def checksum(values: ArrayLike) -> float:
     """One number that moves with every entry, and in which rounding errors do not cancel."""
     flat = np.nan_to_num(np.ravel(values), posinf=0.0, neginf=0.0)
     return float(np.abs(flat) @ (2 + _pattern(flat.size)) + flat.sum() / 2)
+
+
+def _agree(first: Array, other: Array, allowed: Array) -> bool:
+    """`allclose`, which under NumPy 1.26 fails on an infinity if its tolerance is an array."""
+    with np.errstate(invalid="ignore"):
+        near = (np.abs(first - other) <= allowed) | (first == other)
+    return bool((near | (np.isnan(first) & np.isnan(other))).all())
 
 
 def _pattern(*shape: int) -> Array:
@@ -197,4 +204,4 @@ class _Call:
         if now.tobytes() == then.tobytes():
             return False
         allowed = self._share * np.where(np.isfinite(then), np.abs(then), 0.0).max(axis=0)
-        return not np.allclose(as_rows(now), then, 0.0, allowed, equal_nan=True)
+        return not _agree(as_rows(now), then, allowed)

@@ -152,11 +152,11 @@ def pendulum(kind=np.float64, reach=np.inf, **keywords):
     def step(y, u, t):
         if not (np.abs(y) <= reach).all():
             raise LookupError("outside the table")
-        y, u = kind(y), kind(u)
+        y, u = y.astype(kind), u.astype(kind)
         return y + kind(0.1) * np.column_stack([y[:, 1], np.tanh(u[:, 0]) - np.sin(y[:, 0])])
 
     return Problem(
-        step=step, running_cost=lambda y, u, t: kind((y**2).sum(1) + 0.1 * u[:, 0] ** 2),
+        step=step, running_cost=lambda y, u, t: ((y**2).sum(1) + 0.1 * u[:, 0] ** 2).astype(kind),
         initial_state=[1.0, 0.0], dt=DT, horizon=1.5, control_bounds=(-2, 2), **keywords,
     )  # fmt: skip
 

@@ -1,3 +1,5 @@
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -36,7 +38,12 @@ def scipy_optimum(problem):
 
     low, high = (np.tile(bound, problem.n_steps) for bound in problem.control_bounds)
     bounds = optimize.Bounds(low, high)
-    return optimize.minimize(cost, (low + high) / 2, bounds=bounds, method="SLSQP", tol=1e-13).fun
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Values in x were outside bounds"
+        )  # SciPy 1.12 clips them
+        found = optimize.minimize(cost, (low + high) / 2, bounds=bounds, method="SLSQP", tol=1e-13)
+    return found.fun
 
 
 def lqr_cost(env):
