@@ -37,6 +37,7 @@ DERIVATIVES = {
     "terminal_gradient": "terminal_cost",
     **{f"jacobians.{name}": name for name in ("step", "running_cost", "terminal_cost")},
 }
+_OUR_MODULES = ("tsa_gym.pdes.", "tsa_gym.fitting.statement")
 _SCALARS = ("running_cost", "terminal_cost", "until")
 
 
@@ -68,8 +69,8 @@ def row_shapes(problem: Any, name: str) -> list[tuple[int, ...]]:
 
 
 def is_ours(function: Any) -> bool:
-    """Whether it belongs to one of this package's equations, which keep copies of their data."""
-    return str(getattr(function, "__module__", "")).startswith("tsa_gym.pdes.")
+    """Whether it belongs to this package's equations or fitted models, which never change."""
+    return str(getattr(function, "__module__", "")).startswith(_OUR_MODULES)
 
 
 def takes_controls(f: Callable[..., Any], f_adjoint: Callable[..., Any] | None) -> bool:
