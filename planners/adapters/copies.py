@@ -8,7 +8,7 @@ from scipy import sparse
 
 from tsa_gym.plant import Plant
 
-_NOISE = ("initial_spread", "sensor_noise")
+_NOISE = ("starts", "initial_spread", "sensor_noise")
 
 
 def sensing_difference(first: Plant, other: Plant) -> str | None:

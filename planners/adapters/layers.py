@@ -75,7 +75,12 @@ def peel(env: Any) -> tuple[Any, list[tuple[Any, Any]]]:
         inner = env.venv if is_sb3(env, "VecEnvWrapper") else env.env
         layers.insert(0, (env, inner))
         env = inner
-    return env, layers
+    return env.vector_env if is_sb3(env, "VecEnv") and _is_ours(env) else env, layers
+
+
+def _is_ours(env: Any) -> bool:
+    """Whether `to_sb3` made it. Importing that class would import torch."""
+    return type(env).__module__ == "tsa_gym.vec_env"
 
 
 def is_sb3(env: Any, class_name: str) -> bool:

@@ -1,10 +1,11 @@
 """`compare`, and what it returns."""
 
 import io
+import itertools
 import os
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,14 +17,16 @@ from planners.bench.executors import Executor, Processes
 from planners.bench.planner_specs import read_specs
 from planners.bench.report import tables
 from planners.bench.report.page import page
-from planners.bench.results import CaseResult, read_json, to_json
+from planners.bench.report.sweeps import series
+from planners.bench.results import CaseResult, assignments, read_json, to_json
 from planners.bench.rl.agents import checked_budget
 from planners.bench.scenarios import read_cases
+from planners.bench.schedule import Schedule
+from planners.bench.setups import file_stem
 from planners.bench.store import Store, require_writable
 from planners.bench.summary import Row, summarise
-from planners.bench.sweep import Sweep
 from planners.core.atomic import atomic_writes
-from tsa_gym import Problem, checks
+from tsa_gym import checks
 
 DEFAULT_PLANNERS = "tsa,lqr,zero"
 TRAINING_SEEDS = 3
@@ -48,7 +51,7 @@ class Comparison:
 
     @property
     def rows(self) -> list[Row]:
-        """One for each environment, scenario and planner."""
+        """One for each environment, scenario, swept value and planner."""
         return [row for case in self.cases for row in summarise(case)]
 
     @property
@@ -62,39 +65,61 @@ class Comparison:
 
     def figures(self) -> dict[str, Any]:
         """The matplotlib figures, by the names of their files."""
-        from planners.bench.report.figures import figures
-
-        return {_stem(c, name): each for c in self.cases for name, each in figures(c).items()}
+        return {
+            f"{stem}-{name}": each for stem, drawn in self._drawn() for name, each in drawn.items()
+        }
 
     def write(self, folder: _Path) -> None:
         """Write the whole report into `folder`. If that fails, what was there is left as it was."""
-        from planners.bench.report.figures import figures
-
-        pictures = [{name: _png(each) for name, each in figures(c).items()} for c in self.cases]
+        pictures = {
+            stem: {name: _png(drawn[name]) for name in drawn} for stem, drawn in self._drawn()
+        }
         texts = {
             "results.json": to_json(self.cases, self.versions, self.rows),
             "results.csv": tables.as_csv(self.cases, self.versions),
             "tables.md": self.markdown(),
-            "report.html": page(self.cases, pictures, self.versions),
+            "report.html": page(self.cases, list(pictures.values()), self.versions),
         }
         files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
-        for case, drawn in zip(self.cases, pictures, strict=True):
-            files |= {f"{_stem(case, name)}.png": picture for name, picture in drawn.items()}
+        for stem, drawn in pictures.items():
+            files |= {f"{stem}-{name}.png": picture for name, picture in drawn.items()}
         with atomic_writes() as create:
             for name, content in files.items():
                 with create(Path(folder, name)) as file:
                     file.write(content)
+
+    def _drawn(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """For each of the report's tables in turn, a stem for file names, and its figures."""
+        from planners.bench.report.figures import figures, sweep_figure
+
+        taken: set[str] = set()
+
+        def stem(*parts: str) -> str:
+            name = first = "-".join(map(file_stem, parts))[:200]
+            for number in itertools.count(2):  # labels may differ only in what a name leaves out
+                if name.lower() not in taken:
+                    break
+                name = f"{first}-{number}"
+            taken.add(name.lower())
+            return name
+
+        for case in self.cases:
+            yield stem(case.environment, case.scenario, *assignments(case.swept)), figures(case)
+        for line in series(self.cases):
+            parts = line.environment, line.scenario, *assignments(line.held), line.keyword
+            yield stem(*parts), {"sweep": sweep_figure(line)}
 
     def __repr__(self) -> str:
         return tables.terminal(self.cases)
 
 
 def compare(
-    environments: str | Problem | Sequence[str],
+    environments: Any,
     planners: Any = DEFAULT_PLANNERS,
     *,
     scenarios: str | Sequence[str] = "nominal",
     settings: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
     initial_state: Any = None,
     episodes: int | None = None,
     seed: int = 0,
@@ -111,10 +136,11 @@ def compare(
 
     | Argument | Meaning |
     |---|---|
-    | `environments` | names or ids, or one `Problem` |
+    | `environments` | one, a list, or a dict from labels: names, ids, `Problem`s, environments |
     | `planners` | a list, or a dict from labels, of the things below |
     | `scenarios` | names, or `"all"` |
     | `settings` | the environments' keywords |
+    | `sweep` | a list of values for each of some keywords; every combination is run |
     | `initial_state` | a start instead of the problem's own |
     | `episodes`, `seed` | how many (30, or 1 if all are alike), and the first one's seed |
     | `training_seeds`, `train_steps` | agents per algorithm, and steps for each |
@@ -130,14 +156,14 @@ def compare(
     """
     training_seeds, train_steps = checked_budget(training_seeds, train_steps)
     specs = read_specs(planners)
-    cases = read_cases(environments, scenarios, settings, initial_state)
-    sweep = Sweep(cases, specs, episodes, seed, training_seeds, train_steps)
+    cases = read_cases(environments, scenarios, settings, initial_state, sweep)
+    schedule = Schedule(cases, specs, episodes, seed, training_seeds, train_steps)
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch if out is None else out)
         require_writable(root)
         with closing(make_executor(jobs, scheduler, worker_timeout)) as executor:
             folders = root / "runs", Path(agents or root / "agents")
-            results = sweep.run(*(Store(folder, executor, fresh) for folder in folders))
+            results = schedule.run(*(Store(folder, executor, fresh) for folder in folders))
     comparison = Comparison(results, identity.versions() | {"source": identity.source_digest()})
     if identity.source_is_edited():
         comparison.versions["source"] += ", edited since import"
@@ -147,7 +173,7 @@ def compare(
             stacklevel=2,
         )
     if out is not None:
-        comparison.folder = root / _folder_name(sweep, comparison)
+        comparison.folder = root / _folder_name(schedule, comparison)
         comparison.write(comparison.folder)
     return comparison
 
@@ -162,23 +188,20 @@ def make_executor(jobs: int, scheduler: str | None, worker_timeout: float) -> Ex
     return Cluster(scheduler, patience)
 
 
-def _folder_name(sweep: Sweep, comparison: Comparison) -> str:
+def _folder_name(schedule: Schedule, comparison: Comparison) -> str:
     """One for each configuration. Planners and problems with no identity go by their costs."""
     cases = comparison.cases
 
     def costs(label: str | None = None) -> list[list[float]]:
         return [run.costs for case in cases for run in case.runs if label in (None, run.planner)]
 
-    specs = [(spec.label, spec.identity or costs(spec.label)) for spec in sweep.specs]
-    codes = [case.plant.code or costs() for case in sweep.cases]
-    episodes = [(case.scenario, case.plant, case.model, case.seeds) for case in cases]
-    key = [specs, codes, episodes, sweep.training_seeds, sweep.train_steps, comparison.versions]
-    names = "-".join(dict.fromkeys(case.environment for case in cases))
+    specs = [(spec.label, spec.identity or costs(spec.label)) for spec in schedule.specs]
+    codes = [case.plant.code or costs() for case in schedule.cases]
+    episodes = [(case.title, case.plant, case.model, case.seeds) for case in cases]
+    budget = schedule.training_seeds, schedule.train_steps
+    key = [specs, codes, episodes, budget, comparison.versions]
+    names = "-".join(dict.fromkeys(file_stem(case.environment) for case in cases))
     return f"{names[:40]}-{identity.digest(key)[:10]}"
-
-
-def _stem(case: CaseResult, figure: str) -> str:
-    return f"{case.environment}-{case.scenario}-{figure}"
 
 
 def _png(figure: Any) -> bytes:

@@ -9,21 +9,19 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
 from planners.base import Planner
 from planners.baselines.optimum import exact_optimum
 from planners.bench.identity import digest, source_digest, source_is_edited, versions
 from planners.bench.isolation import isolated
 from planners.bench.jobs import Report, one_line
 from planners.bench.planner_specs import PlannerSpec
+from planners.bench.report.history import digits, history
 from planners.bench.scenarios import Case
-from planners.bench.setups import Setup
-from planners.episode import Episode, as_policy, rollout
-from tsa_gym import ControlEnv, Problem
+from planners.bench.setups import Setup, file_stem
+from planners.episode import as_policy, rollout
+from tsa_gym import ControlEnv
 from tsa_gym.arrays import Array
 
-_MOST_SAMPLES = 100  # of a state history, along each axis
 _MOST_NOTES = 3
 _warmed: set[tuple[Any, ...]] = set()
 
@@ -33,7 +31,7 @@ def _file_name(plant: Setup, *rest: Any) -> str | None:
     if plant.code is None or source_is_edited():
         return None
     key = [plant.description, plant.code, *rest, versions(), source_digest()]
-    return f"{plant.name}-{digest(key)}.json"
+    return f"{file_stem(plant.name)}-{digest(key)}.json"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +114,8 @@ class Evaluation:
             measured["violations"].append(episode.violation)
             measured["diverged"].append(episode.diverged)
             if not seconds:
-                measured["history"] = _history(episode, env.problem)
-            seconds.append(_digits(episode.action_seconds[0 if seconds else 1 :], 3))
+                measured["history"] = history(episode, env.problem)
+            seconds.append(digits(episode.action_seconds[0 if seconds else 1 :], 3))
             report(len(seconds) / len(self.episodes))
         measured |= {"action_seconds": seconds, "notes": []}
         if getattr(planner, "linearised", False):
@@ -167,33 +165,3 @@ class Optimum:
                 costs.append(cost)
                 report(len(costs) / len(self.episodes))
         return json.dumps(costs).encode()
-
-
-def _digits(values: Array, count: int) -> list[Any]:
-    rounded = [float(f"{value:.{count}g}") for value in values.ravel()]
-    return np.reshape(rounded, values.shape).tolist()
-
-
-def _history(episode: Episode, problem: Problem) -> dict[str, Any]:
-    """The first field of the state; on a plane, along the line where it starts largest."""
-
-    def thinned(count: int) -> Array:
-        return np.linspace(0, count - 1, min(count, _MOST_SAMPLES)).round().astype(int)
-
-    grid, entries = problem.grid, np.arange(problem.state_dim)
-    if grid is not None:
-        lines = entries.reshape(len(grid.fields), len(grid.x), -1)[0]
-        entries = lines[:, np.abs(episode.states[0][lines]).max(axis=0).argmax()]
-    steps, points = thinned(len(episode.states)), thinned(len(entries))
-    fields = {"states": episode.states, "estimates": episode.estimates, "spreads": episode.spreads}
-    return {
-        "dt": problem.dt,
-        "steps": steps.tolist(),
-        "x": None if grid is None else _digits(grid.x[points], 6),
-        "controls": _digits(episode.controls, 6),
-        "costs": _digits(episode.costs, 6),
-    } | {
-        name: _digits(np.nan_to_num(values[np.ix_(steps, entries[points])]), 4)
-        for name, values in fields.items()
-        if values is not None
-    }

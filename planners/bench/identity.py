@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -28,6 +29,8 @@ def plain(value: Any) -> Any:
         if sparse.issparse(item):
             entries = item.tocoo()
             return {"shape": item.shape, "entries": [entries.row, entries.col, entries.data]}
+        if isinstance(item, os.PathLike):
+            return os.fspath(item)
         raise ValueError(f"A setting must be a number, text or an array, got {item!r:.60}.")
 
     # JSON has no infinity, and a bound may be one.

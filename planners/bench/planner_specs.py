@@ -18,6 +18,7 @@ from planners.baselines.mppi import MPPIPlanner
 from planners.baselines.sb3 import SB3Planner
 from planners.baselines.zero import ZeroPlanner
 from planners.bench.rl.recipes import ALGORITHMS
+from planners.bench.setups import checked_label
 from planners.episode import as_policy
 from planners.tsa import PolishOnlyPlanner, TSAPlanner
 from tsa_gym import ControlEnv, checks
@@ -80,9 +81,7 @@ def read_specs(planners: Any) -> list[PlannerSpec]:
     if not labels:
         raise ValueError("There is nothing to compare. Name at least one planner.")
     for label in labels:
-        if not isinstance(label, str) or not label.strip() or not label.isprintable():
-            raise ValueError(f"A label must be one line of text, got {label!r}.")
-        if labels.count(label) > 1:
+        if labels.count(checked_label(label)) > 1:
             raise ValueError(f"Two planners are labelled {label!r}. Drop one, or label them apart.")
     return [_spec(label, item) for label, item in labelled]
 

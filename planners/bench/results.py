@@ -2,6 +2,7 @@
 
 import json
 import os
+import textwrap
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -42,11 +43,23 @@ class CaseResult:
     random: bool
     optimum: list[float] | None
     runs: list[Run]
+    swept: dict[str, Any] = field(default_factory=dict)  # its value of each keyword of a sweep
 
     @property
     def title(self) -> str:
-        """The environment and the scenario."""
-        return f"{self.environment}, {self.scenario}"
+        """The environment, the scenario, and any swept values."""
+        return ", ".join([self.environment, self.scenario, *assignments(self.swept)])
+
+
+def assignments(settings: dict[str, Any]) -> list[str]:
+    """Each as name=value."""
+    return [f"{name}={briefly(value)}" for name, value in settings.items()]
+
+
+def briefly(value: Any) -> str:
+    """A matrix is cut short; the CSV and the JSON have it whole."""
+    text = float(f"{value:.12g}") if isinstance(value, float) else value  # not 0.30000000000000004
+    return textwrap.shorten(str(text), 60, placeholder=" …")
 
 
 def to_json(cases: list[CaseResult], versions: dict[str, str], summary: list[Any]) -> str:

@@ -1,16 +1,20 @@
 """Named variations of an environment, sized from the problem's own scales."""
 
+import itertools
+import json
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from planners.baselines.open_loop import solve_open_loop
-from planners.bench.setups import Setup, environment_id
+from planners.bench.setups import Setup, read_setups, shown
 from tsa_gym import Problem, checks
 
 _FEWEST_SENSORS = 4
+_MOST_POINTS = 10_000  # of a sweep; each is built before any is run
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,7 @@ class Case:
     scenario: str
     plant: Setup
     model: Setup
+    swept: dict[str, Any] = field(default_factory=dict)  # its place in a sweep, in plain values
 
 
 def _no_change(base: Setup) -> dict[str, Any]:
@@ -40,16 +45,17 @@ def read_cases(
     scenarios: str | Sequence[str],
     settings: Mapping[str, Any] | None = None,
     initial_state: Any = None,
+    sweep: Mapping[str, Any] | None = None,
 ) -> list[Case]:
-    """Every environment in every scenario; see `compare`. Bad settings are refused here."""
-    sources: list[str | Problem] = [environments]
-    if not isinstance(environments, Problem):
-        sources = list(dict.fromkeys(map(environment_id, read_names("environment", environments))))
+    """Every environment in every scenario, along any sweep. Bad settings are refused here."""
+    bases = read_setups(environments, settings or {}, initial_state)
     names = read_names("scenario", scenarios)
-    bases = [Setup(source, dict(settings or {}), initial_state) for source in sources]
-    cases = [
-        _case(base, name) for base in bases for name in (SCENARIOS if "all" in names else names)
-    ]
+    points = _points({} if sweep is None else sweep, settings or {})
+    cases = []
+    for base in bases:
+        varied = [(base.changed(**values), swept) for values, swept in points]
+        for name in SCENARIOS if "all" in names else names:
+            cases += [_case(setup, name, swept) for setup, swept in varied]
     for case in cases:
         case.plant.make()
     return cases
@@ -59,21 +65,54 @@ def read_names(what: str, value: Any) -> list[str]:
     """The distinct names in a list, or in a text with commas."""
     names = value.split(",") if isinstance(value, str) else value
     if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
-        other = ", or a Problem such as env.unwrapped.problem" if what == "environment" else ""
-        raise TypeError(f"Give each {what}'s name{other}; got {value!r:.60}.")
+        raise TypeError(f"Give each {what}'s name; got {value!r:.60}.")
     if not (distinct := list(dict.fromkeys(name.strip() for name in names if name.strip()))):
         raise ValueError(f"Name at least one {what}.")
     return distinct
 
 
-def _case(base: Setup, name: str) -> Case:
+def _points(sweep: Any, settings: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each combination of a sweep's values, as they are and as they are shown."""
+    if not isinstance(sweep, Mapping):
+        raise TypeError(f"sweep must be a dict such as {{'dt': [0.1, 0.05]}}, got {sweep!r:.60}.")
+    axes = []
+    for name, values in sweep.items():
+        if (
+            isinstance(values, str | Mapping)
+            or not isinstance(values, Collection)
+            or not len(values)
+        ):
+            raise ValueError(f"sweep needs a list of values for {name}, got {values!r:.60}.")
+        if name in settings:
+            raise ValueError(f"{name} is both set and swept. Drop it from one of them.")
+        axis: dict[str, tuple[Any, Any]] = {}
+        for place, given in enumerate(values, 1):
+            value = given.item() if isinstance(given, np.generic) else given
+            label = shown(value)
+            if isinstance(label, str) and not isinstance(value, str | float):
+                label = f"{place}: {label}"  # functions and objects may share a name
+            axis.setdefault(json.dumps(label), (value, label))
+        axes.append(list(axis.values()))
+    checks.count(
+        "The number of settings in the sweep", math.prod(map(len, axes)), most=_MOST_POINTS
+    )
+    return [
+        (
+            dict(zip(sweep, (v for v, _ in point), strict=True)),
+            dict(zip(sweep, (s for _, s in point), strict=True)),
+        )
+        for point in itertools.product(*axes)
+    ]
+
+
+def _case(base: Setup, name: str, swept: dict[str, Any]) -> Case:
     """`base` in a scenario. A size that the user or the task has set wins over the scenario's."""
     scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
     changes = scenario.plant(base)
     chosen = (base.all_settings.keys() - {"control_bounds"}) & changes.keys()
     plant = base.changed(**{key: value for key, value in changes.items() if key not in chosen})
     errors = scenario.model(base)
-    return Case(name, plant, plant.changed(**errors) if errors else plant)
+    return Case(name, plant, plant.changed(**errors) if errors else plant, swept)
 
 
 def _rounded(value: float) -> float:
@@ -137,8 +176,10 @@ def _wrong_coefficients(base: Setup) -> dict[str, Any]:
         value = float(f"{1.2 * base.equation_keywords[name]:.12g}")
         other = base.changed(**{name: value}).problem
         regrids = problem.grid and other.grid and problem.grid.weight != other.grid.weight
+        if regrids or other.state_dim != problem.state_dim:
+            continue
         before, after = (each.next_states(states, controls, 0) for each in (problem, other))
-        if not regrids and not np.allclose(before, after, rtol=1e-10, atol=0):
+        if not np.allclose(before, after, rtol=1e-10, atol=0):
             wrong[name] = value
     if not wrong:
         raise ValueError(

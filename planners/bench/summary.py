@@ -1,6 +1,7 @@
 """From runs to rows: means, intervals, and paired gaps."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -34,6 +35,7 @@ class Row:
     episode_seconds: float | None = None
     violation: float | None = None
     notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)  # the environment's keywords
 
 
 def half_width(values: Array) -> float:
@@ -85,6 +87,7 @@ def _row(case: CaseResult, runs: list[Run]) -> Row:
         episodes=len(case.seeds),
         runs=len(finished),
         notes=list(dict.fromkeys(note for run in runs for note in run.notes)),
+        settings=case.plant["settings"] | case.swept,
     )
     if finished:
         if len(finished) < len(runs):

@@ -6,7 +6,7 @@ from typing import Any
 
 from planners.adapters.sb3_files import model_path
 from planners.bench.comparison import compare
-from planners.bench.sweep import RANDOM_EPISODES
+from planners.bench.schedule import RANDOM_EPISODES
 from planners.cli.options import add_sweep_arguments, case_arguments
 
 _PLANNERS = "tsa,tree-only,lqr,zero"

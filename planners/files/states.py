@@ -17,6 +17,7 @@ from planners.files.variables import blamed_on, damage_reported, excess
 from tsa_gym import Grid, Problem, checks
 from tsa_gym.arrays import Array
 from tsa_gym.claims import npy_header
+from tsa_gym.grid import Mesh
 from tsa_gym.matrices import dense
 
 STATE_NAMES = ("y0", "x0", "initial_state")
@@ -130,20 +131,26 @@ def _fit(table: Table, problem: Problem | StateLayout) -> Array:
     return _resample(values[:, where], np.delete(values, where, axis=1), problem)
 
 
+def _is_line(grid: Grid) -> bool:
+    """Whether `grid.x` has the places of all its points. On a mesh they come in any order."""
+    return grid.points.shape[1] == 1 if isinstance(grid, Mesh) else len(grid.axes) == 1
+
+
 def _spans(x: Array, grid: Grid | None) -> bool:
     """Whether the points reach both ends of the grid, without running far past (other units)."""
-    if grid is None:
+    if grid is None or (isinstance(grid, Mesh) and not _is_line(grid)):
         return False
-    x, ends = np.sort(x), grid.x[[0, -1]]
+    x, places = np.sort(x), np.sort(grid.x)
+    ends = places[[0, -1]]
     gaps = np.array([x[0] - ends[0], ends[1] - x[-1]])
     spacings = np.array([x[1] - x[0], x[-1] - x[-2]])
-    overhang = max(0.1 * np.ptp(ends), 1.01 * np.diff(grid.x).max(initial=grid.weight))
+    overhang = max(0.1 * np.ptp(ends), 1.01 * np.diff(places).max(initial=grid.weight))
     return bool((gaps <= 1.01 * spacings).all() and (-gaps <= overhang).all())
 
 
 def _resample(x: Array, columns: Array, problem: Problem | StateLayout) -> Array:
     grid, size = problem.grid, problem.state_dim
-    if grid is None or len(grid.axes) > 1:
+    if grid is None or not _is_line(grid):
         if grid is None and len(x) == size and (np.diff(x) > 0).all():
             return columns.ravel()
         raise ValueError(
@@ -159,7 +166,7 @@ def _resample(x: Array, columns: Array, problem: Problem | StateLayout) -> Array
         )
     if not _spans(x, grid):
         raise ValueError(
-            f"x runs from {x[0]:g} to {x[-1]:g}, but the grid runs from {grid.x[0]:g} to "
-            f"{grid.x[-1]:g}. Put x first, in the grid's units, and cover the whole grid."
+            f"x runs from {x[0]:g} to {x[-1]:g}, but the grid runs from {grid.x.min():g} to "
+            f"{grid.x.max():g}. Put x first, in the grid's units, and cover the whole grid."
         )
     return make_interp_spline(x, columns, k=1)(grid.x).T.ravel()

@@ -262,13 +262,16 @@ def test_vector_environments_with_wrappers_inside_and_out(mode):
         wrappers.vector.RecordEpisodeStatistics(outside, stats_key="outer")
     )
     assert outside.steps == 20
-    for refused in (
+    # All are kept, since in Gymnasium 1.1 a wrapper that is dropped closes what it wraps.
+    harmful = (
         wrappers.vector.NormalizeObservation(envs),
         wrappers.vector.TransformAction(envs, np.tanh),
-    ):
+    )
+    for refused in harmful:
         with pytest.raises(ValueError, match=f"{type(refused).__name__} changes"):
             unwrap(refused)
-    assert_caught(VectorHalved(envs), Proportional(VectorHalved(envs)), "action.*VectorHalved")
+    halved = VectorHalved(envs)
+    assert_caught(halved, Proportional(halved), "action.*VectorHalved")
     envs.close()
 
 
@@ -376,6 +379,21 @@ def test_stable_baselines3_vector_environments(in_workers, tmp_path):
             unwrap(refused)
     assert_caught(VecHalved(envs), Proportional(VecHalved(envs)), "action.*VecHalved")
     envs.close()
+
+
+def test_our_batch_in_stable_baselines3s_protocol():
+    envs = vec_env.VecMonitor(tsa_gym.to_sb3(gym.make_vec(HEAT, 2)))
+    mean, _ = evaluate_policy(Proportional(envs), envs, n_eval_episodes=4)
+    assert mean == pytest.approx(plain_return(), rel=1e-4)
+    assert_caught(VecHalved(envs), Proportional(VecHalved(envs)), "action.*VecHalved")
+
+
+def test_copies_with_other_starts_are_told_apart():
+    def starting(level):
+        return heat(starts=lambda rng: np.full(99, level))
+
+    found = plants(gym.vector.SyncVectorEnv([functools.partial(starting, y) for y in (1, 2, 1)]))
+    assert found[0] is found[2] is not found[1]
 
 
 def test_what_has_no_problem_is_pointed_elsewhere():

@@ -23,6 +23,7 @@ from planners.bench.rl.training import Training
 from planners.bench.scenarios import read_cases
 from planners.cli.main import main
 from tsa_gym import ControlEnv
+from tsa_gym.plant import Plant
 
 SMALL = {"grid_points": 9, "dt": 0.25}
 FLAGS = ["--set", "grid_points=9", "dt=0.25"]
@@ -74,17 +75,17 @@ def test_ppo_learns():
 
 
 def test_training_never_sees_a_test_seed_and_leaves_global_streams(monkeypatch):
-    seeds, reset = [], ControlEnv.reset
+    seeds, start = [], Plant.start
 
-    def recording(self, *, seed=None, options=None):
-        seeds.append(seed)
-        return reset(self, seed=seed, options=options)
+    def recording(self, rngs, *rest):
+        seeds.extend(rng.bit_generator.seed_seq.entropy for rng in rngs)
+        return start(self, rngs, *rest)
 
     def streams():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
         return random.getstate(), legacy, torch.get_rng_state().tolist()
 
-    monkeypatch.setattr(ControlEnv, "reset", recording)
+    monkeypatch.setattr(Plant, "start", recording)
     before, budget = streams(), {"training_seeds": 1, "train_steps": 32}
     settings = SMALL | {"process_noise": 0.05}
     comparison = compare("heat", "ppo,zero", settings=settings, episodes=20, **budget)
@@ -167,3 +168,13 @@ def test_the_clone_is_near_the_optimum(tmp_path):
     path = tmp_path / "clone.zip"
     assert clone_planner.main(["--episodes=10", "--updates=200", f"--out={path}"]) == 0
     assert rollout(gym.make("tsa_gym/Heat-v0"), SB3Planner.load(path)).cost < 1.005 * 0.010042927
+
+
+def test_training_in_a_batch_gives_the_agent_that_separate_copies_would(monkeypatch):
+    settings = SMALL | {"process_noise": 0.05, "sensors": 2, "normalize_actions": False}
+    training = Training(read_cases("heat", "nominal", settings)[0].plant, "ppo", 0, 128)
+    with monkeypatch.context() as patch:
+        patch.delattr(ControlEnv, "step")
+        batched = SB3Planner.from_bytes(training(float)).notes["curve"]
+    monkeypatch.setattr(type(training.setup), "make_batch", lambda setup, copies: None)
+    np.testing.assert_allclose(batched, SB3Planner.from_bytes(training(float)).notes["curve"], 1e-6)

@@ -13,8 +13,8 @@ from scipy import sparse
 from planners.baselines.optimum import exact_optimum
 from planners.cli import solve as command
 from planners.files.model import read_model
-from planners.files.states import read_initial_state
-from tsa_gym import Problem
+from planners.files.states import StateLayout, read_initial_state
+from tsa_gym import Grid, Problem
 from tsa_gym.pdes.allen_cahn_2d import allen_cahn_2d
 from tsa_gym.pdes.heat import heat
 from tsa_gym.pdes.wave import wave
@@ -151,6 +151,17 @@ def test_resampling_to_finer_grids_several_fields_and_squares(tmp_path):
     np.testing.assert_allclose(state, np.append(2 * string.grid.x, -string.grid.x))
     state = read(tmp_path, saved(np.savetxt, np.arange(16).reshape(4, 4)), square)
     np.testing.assert_array_equal(state, np.arange(16))
+
+
+def test_a_state_on_a_mesh(tmp_path):
+    line = Grid.mesh([0.5, 1.0, 0.0], [[2, 0], [0, 1]])
+    assert read(tmp_path, "0 1\n0.4 1.8\n0.9 2.8\n1 3", StateLayout(3, line)) == pytest.approx(
+        [2, 3, 1]
+    )
+    plane = StateLayout(3, Grid.mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]))
+    assert read(tmp_path, "0 7\n1 8\n2 9", plane).tolist() == [7, 8, 9]  # numbered rows
+    with pytest.raises(ValueError, match="no one-dimensional grid"):
+        read(tmp_path, "0 7\n2 9", plane)
 
 
 @settings(max_examples=300)

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from planners.bench.results import CaseResult, Run
+from planners.bench.report.sweeps import Series
+from planners.bench.results import CaseResult, Run, briefly
 from planners.bench.summary import summarise
 
 _PANELS_PER_ROW = 5
@@ -19,16 +20,52 @@ _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")  # spares loading the math
 
 
 def figures(case: CaseResult) -> dict[str, Figure]:
-    """`histories`, `estimates`, `compute` and `learning`, as far as there is something to show."""
-    drawn = {"histories": _histories(case), "estimates": _estimates(case)}
+    """`histories`, `mesh`, `estimates`, `compute` and `learning`, where they show something."""
+    drawn = {"histories": _histories(case), "mesh": _mesh(case), "estimates": _estimates(case)}
     drawn |= {"compute": _compute(case), "learning": _learning(case)}
     return {name: figure for name, figure in drawn.items() if figure is not None}
 
 
+def sweep_figure(line: Series) -> Figure:
+    """Each planner's cost, with its interval, against a swept keyword."""
+    figure, axes = _single_axes(line.title)
+    values = line.values
+    are_numbers = all(type(value) in (int, float) for value in values)
+    places = np.array(values if are_numbers else range(len(values)), dtype=float)
+    order, rows = np.argsort(places), [summarise(case) for case in line.cases]
+    costs = np.array([[row.cost for row in each] for each in rows], dtype=float)
+    intervals = np.array([[row.cost_interval or 0.0 for row in each] for each in rows])
+    for i, row in enumerate(rows[0]):
+        style = _style(line.cases[0], row.planner) | {"marker": _MARKERS.get(row.kind, "D")}
+        style |= {"linestyle": _DASHES[(i - 1) % len(_DASHES)]} if i else {"linewidth": 3.5}
+        axes.errorbar(places[order], costs[order, i], intervals[order, i], capsize=3, **style)
+    if are_numbers and _spans_decades(places):
+        axes.set_xscale("log")
+        axes.xaxis.set(major_formatter=_PLAIN, minor_formatter=NullFormatter())
+    if not are_numbers or len(places) <= _PANELS_PER_ROW:
+        labels = [f"{value:g}" if are_numbers else _plain(briefly(value)) for value in values]
+        axes.set_xticks(places, [textwrap.fill(label, 16) for label in labels])
+    if _spans_decades(costs[np.isfinite(costs)]):
+        axes.set_yscale("log")
+    axes.set(xlabel=_plain(line.keyword), ylabel="cost")
+    axes.grid(color="0.92")
+    _legend(axes)
+    return figure
+
+
+def _spans_decades(values: Any) -> bool:
+    return len(values) > 1 and 0 < 10 * values.min() <= values.max()
+
+
+def _plain(text: str) -> str:
+    """A label's dollar signs are not mathematics."""
+    return text.replace("$", r"\$")
+
+
 def _style(case: CaseResult, planner: str) -> dict[str, Any]:
-    """The same colour in every figure. A label's dollar signs are not mathematics."""
+    """The same colour in every figure."""
     place = list(dict.fromkeys(run.planner for run in case.runs)).index(planner)
-    label = textwrap.fill(planner, 14).replace("$", r"\$")
+    label = _plain(textwrap.fill(planner, 14))
     return {"color": f"C{place % 10}", "label": f" {label}"}  # legends skip a leading underscore
 
 
@@ -48,7 +85,7 @@ def _histories(case: CaseResult) -> Figure | None:
     columns, height = math.ceil(len(shown) / rows), 3.9 + 2.4 * rows
     # Margins are set by hand, since an automatic layout would double the time to draw.
     figure = Figure(figsize=(10, height))
-    figure.suptitle(f"{case.title}: the first episode", y=1 - 0.1 / height)
+    figure.suptitle(_plain(f"{case.title}: the first episode"), y=1 - 0.1 / height)
     margins: dict[str, Any] = {"left": 0.08, "right": 0.86}
     above = {"top": 1 - 0.75 / height, "bottom": 3.75 / height, "hspace": 0.45, "wspace": 0.12}
     below = {"top": 3.0 / height, "bottom": 0.55 / height, "wspace": 0.3}
@@ -96,13 +133,46 @@ def _draw_states(axes: Any, history: dict[str, Any], low: float, high: float) ->
     return axes.pcolormesh(times, history["x"], states.T, cmap=colours, vmin=low, vmax=high)
 
 
+def _mesh(case: CaseResult) -> Figure | None:
+    """A row for each planner: the state on a plane mesh, at a few times."""
+    if not (shown := _first_episodes(case, "snapshots")):
+        return None
+    columns = max(len(each["snapshots"]["steps"]) for each in shown.values())
+    height = 0.8 + 2.1 * len(shown)
+    figure = Figure(figsize=(10, height))
+    figure.suptitle(_plain(f"{case.title}: the state in the first episode"), y=1 - 0.1 / height)
+    top, bottom = 1 - 0.7 / height, 0.3 / height
+    cells = figure.add_gridspec(
+        len(shown), columns, left=0.1, right=0.86, top=top, bottom=bottom, hspace=0.3
+    )
+    peaks = [np.abs(each["snapshots"]["values"]).max(initial=0.0) for each in shown.values()]
+    reach = min(max(peaks), 3 * min(peaks)) or 1.0
+    for row, (planner, history) in enumerate(shown.items()):
+        taken = history["snapshots"]
+        extent = np.transpose([taken["low"], taken["high"]]).ravel()
+        for column, (step, values) in enumerate(zip(taken["steps"], taken["values"], strict=True)):
+            field = np.full(taken["shape"], np.nan)
+            field.flat[taken["pixels"]] = values
+            axes: Any = figure.add_subplot(cells[row, column], facecolor="0.8")
+            image = axes.imshow(
+                field.T, "RdBu_r", vmin=-reach, vmax=reach, origin="lower", extent=extent
+            )
+            axes.set_title(f"t = {step * history['dt']:.3g}", fontsize="medium")
+            axes.set(
+                xticks=extent[:2] if not column else [], yticks=extent[2:] if not column else []
+            )
+            axes.set_ylabel("" if column else _style(case, planner)["label"])
+    figure.colorbar(image, cax=figure.add_axes((0.88, bottom, 0.015, top - bottom)), label="state")
+    return figure
+
+
 def _estimates(case: CaseResult) -> Figure | None:
     """A row for each planner with a filter: two profiles, and the least certain entry in time."""
     if not (shown := _first_episodes(case, "estimates")):
         return None
     height = 1.1 + 2.0 * len(shown)
     figure = Figure(figsize=(10, height))
-    figure.suptitle(f"{case.title}: the estimate in the first episode", y=1 - 0.1 / height)
+    figure.suptitle(_plain(f"{case.title}: the estimate in the first episode"), y=1 - 0.1 / height)
     margins = {"left": 0.09, "right": 0.84, "top": 1 - 0.7 / height, "bottom": 0.5 / height}
     panels = figure.subplots(
         len(shown), 3, squeeze=False, gridspec_kw=margins | {"hspace": 0.55, "wspace": 0.3}
@@ -185,7 +255,7 @@ def _single_axes(title: str) -> tuple[Figure, Any]:
     figure = Figure(figsize=(7, 4))
     figure.subplots_adjust(left=0.12, right=0.77, bottom=0.13, top=0.9)
     axes = figure.add_subplot()
-    axes.set_title(title, fontsize="medium")
+    axes.set_title(_plain(textwrap.fill(title, 80)), fontsize="medium")
     return figure, axes
 
 

@@ -3,7 +3,7 @@
 import base64
 from html import escape
 
-from planners.bench.report.wording import HEADER, explanation, table
+from planners.bench.report.wording import all_tables, explanation
 from planners.bench.results import CaseResult
 
 _HEAD = """<!DOCTYPE html>
@@ -30,11 +30,11 @@ footer { margin-top: 2.5rem; color: #555; font-size: .875rem; }
 def page(
     cases: list[CaseResult], pictures: list[dict[str, bytes]], versions: dict[str, str]
 ) -> str:
-    """`pictures` holds each case's PNG files, by what they show."""
+    """`pictures` holds the PNG files that go with each table, by what they show."""
     parts = [_HEAD, *(_element("p", text) for text in explanation(cases))]
-    for (title, caption, cells, notes), images in zip(map(table, cases), pictures, strict=True):
+    for (title, caption, cells, notes), images in zip(all_tables(cases), pictures, strict=True):
         parts += [_element("h2", title), _element("p", caption), '<div class="scrolls"><table>']
-        for tag, line in [("th", HEADER), *(("td", line) for line in cells)]:
+        for tag, line in [("th", cells[0]), *(("td", line) for line in cells[1:])]:
             parts.append(f"<tr>{''.join(_element(tag, cell) for cell in line)}</tr>")
         parts.append("</table></div>")
         parts += ["<ul>", *(_element("li", note) for note in notes), "</ul>"] if notes else []

@@ -1,9 +1,10 @@
 """What every form of the report says, as plain text."""
 
-import textwrap
+import re
 from typing import Any, NamedTuple
 
-from planners.bench.results import CaseResult
+from planners.bench.report.sweeps import Series, series
+from planners.bench.results import CaseResult, assignments, briefly
 from planners.bench.summary import Row, summarise
 
 HEADER = ["planner", "cost", "gap %", "prepare", "env steps", "act median", "act p99", "episode"]
@@ -20,7 +21,7 @@ _COLUMNS = (
 
 
 class Table(NamedTuple):
-    """One case. `cells` follows `HEADER`."""
+    """One case, or one line through a sweep. The first row of `cells` is the header."""
 
     title: str
     caption: str
@@ -41,7 +42,20 @@ def table(case: CaseResult) -> Table:
         exact = f", {sum(case.optimum) / len(case.optimum):.6g}" if case.optimum else ""
         facts.append(f"Gaps are to the {measured.reference}{exact}.")
     notes = [f"{row.planner}: {note}" for row in rows for note in row.notes]
-    return Table(case.title, " ".join(facts), [_cells(row) for row in rows], notes)
+    return Table(case.title, " ".join(facts), [HEADER, *map(_cells, rows)], notes)
+
+
+def sweep_table(line: Series) -> Table:
+    """Each planner's cost at each value."""
+    rows = [summarise(case) for case in line.cases]
+    cells = [[briefly(v), *map(_cost, each)] for v, each in zip(line.values, rows, strict=True)]
+    header = [line.keyword, *(row.planner for row in rows[0])]
+    return Table(line.title, "The tables above have the gaps and the notes.", [header, *cells], [])
+
+
+def all_tables(cases: list[CaseResult]) -> list[Table]:
+    """One for each case, and then those of a sweep."""
+    return [*map(table, cases), *map(sweep_table, series(cases))]
 
 
 def explanation(cases: list[CaseResult]) -> list[str]:
@@ -67,9 +81,17 @@ def explanation(cases: list[CaseResult]) -> list[str]:
 
 
 def _settings(settings: dict[str, Any]) -> str:
-    """A matrix of sensors is cut short; the CSV and the JSON have it whole."""
-    return ", ".join(
-        f"{k}={textwrap.shorten(str(v), 60, placeholder=' …')}" for k, v in settings.items()
+    """Checksums only tell stored work apart."""
+    return re.sub(r" \(checksum [^)]*\)", "", ", ".join(assignments(settings)))
+
+
+def _cost(row: Row) -> str:
+    if row.cost is None:
+        return row.status
+    if row.cost_interval == 0:
+        return f"{row.cost:#.6g}"
+    return f"{row.cost:#.6g} ± " + (
+        "?" if row.cost_interval is None else f"{row.cost_interval:.2g}"
     )
 
 
@@ -77,12 +99,9 @@ def _cells(row: Row) -> list[str]:
     name = row.planner + (" (partly failed)" if row.status == "failed" and row.runs else "")
     if row.cost is None:
         return [name, row.status, *[""] * (len(HEADER) - 2)]
-    cost = f"{row.cost:#.6g}"
-    if row.cost_interval != 0:
-        cost += " ± ?" if row.cost_interval is None else f" ± {row.cost_interval:.2g}"
     return [
         name,
-        cost,
+        _cost(row),
         "–" if row.gap_percent is None else _gap(row.gap_percent, row.gap_interval or 0.0),
         duration(row.preparation_cpu_seconds),
         "–" if row.environment_steps is None else f"{row.environment_steps:,}",

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
 
 from planners.baselines.sb3 import SB3Planner
 from planners.bench.identity import digest, plain, versions
@@ -13,7 +14,7 @@ from planners.bench.isolation import isolated
 from planners.bench.jobs import Report
 from planners.bench.rl.recipes import Recipe, memory, recipe
 from planners.bench.setups import Setup
-from tsa_gym import ControlEnv
+from tsa_gym import to_sb3
 from tsa_gym.extras import require
 
 # Three ranges of environment seeds that cannot meet: tests, then validation, then training.
@@ -111,7 +112,8 @@ class Training:
         recipe = self.recipe
         # Rewards arrive discounted and the clock is observed, so γ = 1 is the objective itself.
         # The default reward clip of 10 would cut into the terminal cost.
-        envs = DummyVecEnv([self.setup.make] * recipe.environments)
+        batch = self.setup.make_batch(recipe.environments)
+        envs = to_sb3(batch) if batch else DummyVecEnv([self.setup.make] * recipe.environments)
         stacked = VecFrameStack(envs, self.memory) if self.memory > 1 else envs
         normalized = VecNormalize(stacked, gamma=1.0, clip_reward=1000.0)
         arguments = copy.deepcopy(recipe.arguments)
@@ -144,21 +146,22 @@ class _Checkpoints:
 
     def __init__(self, model: Any, setup: Setup, memory: int) -> None:
         self._model, self._memory = model, memory
-        self._envs: dict[int, ControlEnv] = {seed: setup.make() for seed in validation_seeds(setup)}
+        self._seeds: Any = validation_seeds(setup)
+        count = len(self._seeds)
+        self._envs: Any = setup.make_batch(count) or SyncVectorEnv([setup.make] * count)
         self.curve: list[tuple[int, float]] = []  # (training steps, mean cost)
         self.steps_used = 0
 
     def validate(self) -> None:
         planner = SB3Planner(self._model, memory=self._memory)
-        envs, cost, state = list(self._envs.values()), 0.0, None
-        obs = np.array([env.reset(seed=seed)[0] for seed, env in self._envs.items()])
-        ended = np.zeros(len(envs), dtype=bool)
-        while not ended.all():
+        obs, cost, state = self._envs.reset(seed=self._seeds)[0], 0.0, None
+        running = np.ones(len(obs), dtype=bool)
+        while running.any():  # copies that have ended start again, and no longer count
             actions, state = planner.predict(obs, state)
-            for row in np.flatnonzero(~ended):
-                obs[row], reward, ended[row], _, _ = envs[row].step(actions[row])
-                cost -= reward / len(envs)
-                self.steps_used += 1
+            obs, rewards, terminated, truncated, _ = self._envs.step(actions)
+            cost -= float(rewards[running].sum()) / len(obs)
+            self.steps_used += int(running.sum())
+            running &= ~(terminated | truncated)
         if all(cost < earlier for _, earlier in self.curve):
             self._best = planner, copy.deepcopy(self._model.policy.state_dict())
         self.curve.append((self._model.num_timesteps, cost))

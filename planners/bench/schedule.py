@@ -31,7 +31,7 @@ class _Entry:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Schedule:
     """What to measure; see `compare` for the fields."""
 
     cases: list[Case]
@@ -63,6 +63,7 @@ class Sweep:
                 random=case.plant.is_random,
                 optimum=None if isinstance(found := outcomes[job], Failure) else json.loads(found),
                 runs=[entry.run for entry in entries if entry.case is case],
+                swept=case.swept,
             )
             for case, job in optima.items()
         ]

@@ -19,9 +19,14 @@ from tsa_gym import Problem
 _INSTALLED = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
 
 
-def code_digest(problem: Problem) -> str | None:
-    """Changes with any function or value that the problem can reach; None if some is opaque."""
-    parts = {name: v for name, v in vars(problem).items() if name not in cached_names(problem)}
+def problem_parts(problem: Problem) -> dict[str, Any]:
+    """What a problem was given, without what it has worked out since."""
+    later = {*cached_names(problem), "_guarded"}
+    return {name: value for name, value in vars(problem).items() if name not in later}
+
+
+def code_digest(parts: Any) -> str | None:
+    """Changes with any function or value that `parts` can reach; None if some is opaque."""
     buffer = io.BytesIO()
     try:
         _ByContent(buffer).dump(parts)

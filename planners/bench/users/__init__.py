@@ -1,0 +1,1 @@
+"""Users' own environments: building them with other keywords, and telling them apart."""
