@@ -9,6 +9,7 @@ import numpy as np
 from planners.adapters.layers import peel
 from planners.adapters.wrappers import unwrap, watch
 from planners.estimators.belief import Belief
+from planners.estimators.data_check import DataCheck
 from planners.estimators.estimator import Estimate, Estimator
 from planners.estimators.model_check import ModelCheck
 from planners.estimators.tuning import Tuning
@@ -80,8 +81,9 @@ class ModelPlanner(Planner):
         self._watch: Callable[[Array, Array], None] | None = self._wrappers
         if self._check is not None:
             self._watch = self._check.note if self._wrappers is None else self._watch_both
+        self._unsupported = None if self.problem.fit is None else DataCheck(self.problem.fit)
         # Whether a compiled route may take an observation as the state, and give the base action.
-        self._direct = self._follower is None and not self._outer_actions.rescalings
+        self._direct = not (self._follower or self._unsupported or self._outer_actions.rescalings)
         self._observation_size = len(plant.observation_space.low)
         self._layout = "the state" if plant.sensors is None else "the readings, the last control"
         self._readings = self.problem.state_dim if plant.sensors is None else plant.sensors.shape[0]
@@ -102,6 +104,8 @@ class ModelPlanner(Planner):
                 self._use(unknowns.problem(unknowns.guess))
         if self._check is not None:
             self._check.use(self.problem)
+        if self._unsupported is not None:
+            self._unsupported = DataCheck(self.problem.fit)
 
     def _resume(self, parameters: Mapping[str, float]) -> None:
         """Make a saved planner's `_planned_parameters` the guess that estimates start from."""
@@ -136,6 +140,8 @@ class ModelPlanner(Planner):
                 "The model overflows at this observation, so there is no action to give. "
                 "Check that the observation is in the problem's units."
             )
+        if self._unsupported is not None:
+            self._unsupported(states, controls, np.less(steps, self.problem.n_steps))
         actions = self.action_map.actions(controls)
         if self._follower is not None:
             self._follower.answered(controls)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from planners.core.errors import ConstraintWarning, PlanWarning
 from planners.core.path import replay
 from planners.feedback.noise import Noise
 from planners.feedback.plots import plot_level
+from planners.learning.files import is_learned
+from planners.learning.planner import Learned
 from planners.planning import reduce as reduction
 from planners.planning.ablations import PolishOnly, TreeOnly
 from planners.planning.cache import PlanCache
@@ -193,6 +195,29 @@ class TSAPlanner(ModelPlanner):
         arguments = env, lookahead, get_state, set_state, width, time_budget
         return SimulatorPlanner(*arguments, check=check, progress=progress)
 
+    @classmethod
+    def learn(
+        cls,
+        env: Any,
+        steps: int = 2000,
+        seed: int = 0,
+        regressor: Any = None,
+        progress: bool = False,
+    ) -> "LearnedPlanner":
+        """A planner for any Gymnasium environment whose observation is its state, with no model.
+
+        It learns the dynamics, the reward and where episodes end from `reset` and `step` alone.
+
+        | Argument | Meaning |
+        |---|---|
+        | `env` | one environment, with bounded `Box` or discrete actions; it is reset and stepped |
+        | `steps` | the most steps that it may take |
+        | `seed` | of its exploration, and of the seeds that it gives to `reset` |
+        | `regressor` | a scikit-learn regressor for the dynamics, in place of the built-in one |
+        | `progress` | show the count of steps, and the cost of the latest trial |
+        """
+        return LearnedPlanner.learn(env, steps, seed, regressor, progress)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the planner, with its plans, to `path`. The problem itself is not stored."""
         for plan in [plan for plan in self._cache.plans if plan.deferred]:
@@ -201,11 +226,16 @@ class TSAPlanner(ModelPlanner):
         save_planner(path, self._arguments | values, self.stats, self._cache, self._policies)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], env: Any, model: Any = None) -> Self:
+    def load(
+        cls, path: str | os.PathLike[str], env: Any, model: Any = None, allow_pickle: bool = False
+    ) -> Any:
         """The planner saved at `path`, for an `env` with the problem that it was saved for.
 
-        A planner that was made with a `model` needs it again.
+        A planner that was made with a `model` needs it again. One that was learned with a
+        `regressor` holds it as a pickle, which can run any code, and so needs `allow_pickle`.
         """
+        if is_learned(path):
+            return LearnedPlanner.load(path, env, allow_pickle)
         saved, base = SavedPlanner(path), unwrap(env)[0]
         space = _control_space(base.problem, base.action_map)
         if not (parameters := saved.arguments.pop("parameters", None)):
@@ -375,6 +405,12 @@ class TSAPlanner(ModelPlanner):
         if not (plan.is_quadratic and self.feedback == "rbf" and self._direct and boxed):
             return None
         return FastAct(plan, self.action_map, self.problem.n_steps)
+
+
+class LearnedPlanner(Learned):
+    """What `TSAPlanner.learn` gives: the tree planner on a learned model."""
+
+    _tree = TSAPlanner
 
 
 class PolishOnlyPlanner(TSAPlanner):

@@ -20,6 +20,7 @@ LAYERS = [
     "planners.paper",
     "planners.bench",
     "planners.tsa",
+    "planners.learning",
     "planners.baselines planners.simulator planners.storage planners.files",
     "planners.base planners.episode",
     "planners.estimators planners.planning",

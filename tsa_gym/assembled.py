@@ -45,6 +45,7 @@ class AssembledProblem(SteppedProblem):
     added_terminal_cost: Any = None  # and its terminal_cost
     running_gradient: Any = None
     terminal_gradient: Any = None
+    fit: Any = None  # `from_data`'s report
     _cost: Any = None  # a `QuadraticCost`, in a problem given by matrices
     _scheme: Any = None  # a `Scheme`, in a problem that has an f
     _integrator: Callable[[float], Scheme] | None = None  # from the length of its step

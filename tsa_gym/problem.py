@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from tsa_gym import checks, matrices
 from tsa_gym.arrays import Array, Batched, Gradients, Matrix
 from tsa_gym.assembled import ADDED_COSTS, AssembledProblem
+from tsa_gym.fitting.logs import Log
+from tsa_gym.fitting.problems import from_log
 from tsa_gym.functions import DERIVATIVES, RowByRow, checked_terms, sized_bounds, takes_controls
 from tsa_gym.guard import Guard
 from tsa_gym.limits import MAX_SUBSTEPS
@@ -86,6 +88,33 @@ class Problem(AssembledProblem):
 
         parts = {"f": f, "E": E, "scheme": scheme, **_substepped(integrator, dt, substeps)}
         return cls._from_parts(parts, dt=dt, **rest)
+
+    @classmethod
+    def from_data(
+        cls,
+        states: Any,
+        controls: Any,
+        *,
+        dt: float,
+        horizon: float,
+        costs: Any = None,
+        regressor: Any = None,
+        **rest: Any,
+    ) -> Self:
+        """A problem whose step is fitted to logged episodes. Its `fit` says how well.
+
+        | Argument | Meaning |
+        |---|---|
+        | `states`, `controls` | one episode or a list: (N + 1, d) and (N, m), for any N in each |
+        | `dt`, `horizon` | the time between logged states, and the length of a plan |
+        | `costs` | each step's, (N,), to be learned; or give `running_cost` and `terminal_cost` |
+        | `regressor` | a scikit-learn regressor for the step, in place of kernel ridge regression |
+
+        The other arguments are `Problem`'s. By default, `initial_state` is the first logged one
+        and `control_bounds` are the logged range.
+        """
+        log = Log.read(states, controls, costs)
+        return from_log(cls, log, dt, horizon, regressor, rest)  # type: ignore[no-any-return]
 
     @classmethod
     def linear_quadratic(

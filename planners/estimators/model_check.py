@@ -97,6 +97,8 @@ class ModelCheck:
         moves = after[1:] - after[0]  # a wrap among them only allows more
         moves = np.vstack([moves[np.isfinite(moves).all(axis=1)], errors])
         measured = np.linalg.norm(moves, axis=0)
+        if self._problem.fit is not None:  # a fitted model has owned up to errors of this size
+            measured += self._problem.fit.largest_misses
         return _Forecast(n, state, control, after[0], measured, self._disturbed(state, control, n))
 
     def _evidence(self, forecast: _Forecast, state: Array) -> float:

@@ -1,0 +1,1 @@
+"""Fit a problem to logged episodes."""
