@@ -12,12 +12,12 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve, lapack, solve_trian
 
 from tsa_gym.arrays import Array
 from tsa_gym.fitting.logs import FOLDS
-from tsa_gym.fitting.surface import GAUSSIAN, Regressed, Surface, kernel
+from tsa_gym.fitting.surface import GAUSSIAN, Kernel, Regressed, Surface
 
 _MOST_CENTRES = 400  # a row then takes a few microseconds
 _CANDIDATES = 800  # points among which the centres are picked
-_INDEPENDENT = 1e-11  # of a centre's kernel from the others'; below this, rounding shows
-_RIDGES = 10.0 ** np.arange(0, -15, -2)  # beside features of size one
+_INDEPENDENT = 1e-8  # of a centre's kernel from the others'; less makes the fit rough by rounding
+_RIDGES = 10.0 ** np.arange(0, -13, -2)  # beside features of size one
 _TREND = 10.0  # the size of the trend's features, which the ridge so spares
 _LENGTHS = (4.0, 2.0, 1.0, 0.5, 0.25)  # of Gaussian kernels, in the inputs' spread
 
@@ -86,7 +86,7 @@ class Regression:
     def fitted(self, form: Form) -> Fitted:
         """With the ridge that does best on held-out groups."""
         centres, factor = self._centres(form)
-        values = kernel(self.points * form.scales, centres, form.degree)
+        values = Kernel(centres, form.degree)(self.points * form.scales)
         if len(centres):
             values = solve_triangular(factor, values.T, lower=True, check_finite=False).T
         trend = np.hstack([self.points * self.trended, self.points**2 @ self.squares])
@@ -158,7 +158,7 @@ class Regression:
         if len(rows) > _CANDIDATES:
             rows = np.random.default_rng(0).choice(rows, _CANDIDATES, replace=False)
         candidates = self.points[rows] * form.scales
-        values = kernel(candidates, candidates, form.degree)
+        values = Kernel(candidates, form.degree)(candidates)
         factor, order, rank, _ = lapack.dpstrf(values, _INDEPENDENT * values.max(), lower=1)
         rank = min(rank, _MOST_CENTRES)
         return candidates[order[:rank] - 1], np.tril(factor[:rank, :rank])

@@ -1,11 +1,13 @@
 """Where the logged states and controls lie, and how far beyond that a point is."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from tsa_gym.arrays import Array
+from tsa_gym.fitting.surface import GAUSSIAN, Kernel
 
 _LANDMARKS = 128
 _COVERED = 0.99  # the share of held-out states that lie within the radius
@@ -34,7 +36,7 @@ class Support:
         while len(chosen) < _LANDMARKS and squares.any():  # each is the farthest from the rest
             chosen.append(int(squares.argmax()))
             squares = np.minimum(squares, np.sum((states - states[chosen[-1]]) ** 2, axis=1))
-        apart = _squared_distances(states, states[chosen])
+        apart = -2 * Kernel(states[chosen], GAUSSIAN).inner(states)
         apart[groups[:, None] == groups[chosen]] = np.inf
         strayed = np.quantile(apart.min(axis=1).clip(0.0, 1.0), _COVERED)
         radius = float(np.sqrt(max(strayed, squares.max())))
@@ -45,21 +47,21 @@ class Support:
 
     def state_excess(self, states: Array) -> Array:
         """(k, r): the part of each state's offset from the data that is beyond it, in radii."""
-        nearest = _squared_distances(states, self.landmarks).argmin(axis=1)
+        nearest = self._nearness.inner(states).argmax(axis=1)
         offsets = (states - self.landmarks[nearest]) / self.radius
         lengths = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))[:, None]
         return offsets * (1 - 1 / np.maximum(lengths, 1.0))
 
     def control_excess(self, controls: Array) -> Array:
         """(k, m): the same for controls."""
-        return (controls - controls.clip(self.low, self.high)) / self.control_radius
+        within = np.minimum(np.maximum(controls, self.low), self.high)  # quicker than `clip`
+        return (controls - within) / self.control_radius
 
-    @property
+    @cached_property
     def control_radius(self) -> Array:
         """For each input."""
         return _CONTROL_MARGIN * np.where(self.high > self.low, self.high - self.low, 1.0)
 
-
-def _squared_distances(points: Array, others: Array) -> Array:
-    squares = np.einsum("ij,ij->i", others, others) - 2 * points @ others.T
-    return squares + np.einsum("ij,ij->i", points, points)[:, None]
+    @cached_property
+    def _nearness(self) -> Kernel:
+        return Kernel(self.landmarks, GAUSSIAN)

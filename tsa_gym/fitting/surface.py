@@ -1,6 +1,7 @@
 """A fitted function of a few inputs, with its exact gradient."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,27 @@ from tsa_gym.arrays import Array
 GAUSSIAN = 0  # in place of a polynomial kernel's degree
 
 
-def kernel(points: Array, centres: Array, degree: int) -> Array:
-    """(1 + x·c)^degree, or exp(−|x − c|²/2), for each point and centre."""
-    values = points @ centres.T
-    if degree != GAUSSIAN:
-        values += 1.0
-        return values * values if degree == 2 else values * values * values
-    values -= np.einsum("ij,ij->i", points, points)[:, None] / 2
-    values -= np.einsum("ij,ij->i", centres, centres) / 2
-    return np.exp(values.clip(-200.0, 0.0, out=values), out=values)  # no slow subnormals
+class Kernel:
+    """(1 + x·c)^degree, or exp(−|x − c|²/2), for each point x and each of the `centres` c."""
+
+    def __init__(self, centres: Array, degree: int) -> None:
+        self._degree, ones = degree, np.ones(len(centres))
+        offsets = (
+            [-np.sum(centres**2, axis=1) / 2, -ones / 2] if degree == GAUSSIAN else [ones, 0 * ones]
+        )
+        self._columns = np.vstack([centres.T, *offsets])
+
+    def __call__(self, points: Array) -> Array:
+        values = self.inner(points)
+        if self._degree == GAUSSIAN:
+            return np.exp(np.maximum(values, -200.0, out=values), out=values)  # no slow subnormals
+        return values * values if self._degree == 2 else values * values * values
+
+    def inner(self, points: Array) -> Array:
+        """1 + x·c, or −|x − c|²/2, by one product."""
+        rows = np.ones((len(points), len(self._columns)))
+        rows[:, :-2], rows[:, -1] = points, np.einsum("ij,ij->i", points, points)
+        return rows @ self._columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +58,7 @@ class Surface:
     def __call__(self, points: Array) -> Array:
         values = self.constant + points @ self.slopes + (points * points) @ self.squares
         if len(self.centres):
-            values += kernel(points * self.scales, self.centres, self.degree) @ self.weights
+            values += self._kernel(points * self.scales) @ self.weights
         return values
 
     def pull_back(self, points: Array, costates: Array) -> Array:
@@ -55,12 +68,16 @@ class Surface:
             return gradients
         scaled, mixed = points * self.scales, costates @ self.weights.T
         if self.degree == GAUSSIAN:
-            mixed *= kernel(scaled, self.centres, GAUSSIAN)
+            mixed *= self._kernel(scaled)
             inner = mixed @ self.centres - mixed.sum(axis=1, keepdims=True) * scaled
         else:
-            lower = (1 + scaled @ self.centres.T) ** (self.degree - 1)
+            lower = self._kernel.inner(scaled) ** (self.degree - 1)
             inner = self.degree * (mixed * lower) @ self.centres
         return gradients + inner * self.scales
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.centres, self.degree)
 
 
 @dataclass(frozen=True, eq=False)
