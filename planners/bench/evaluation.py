@@ -11,6 +11,7 @@ from typing import Any
 
 from planners.base import Planner
 from planners.baselines.optimum import exact_optimum
+from planners.baselines.sb3 import SB3Planner
 from planners.bench.identity import digest, source_digest, source_is_edited, versions
 from planners.bench.isolation import isolated
 from planners.bench.jobs import Report, one_line
@@ -121,6 +122,7 @@ class Evaluation:
         if getattr(planner, "linearised", False):
             measured["notes"].append("linearised along the uncontrolled path")
         if self.spec.kind == "agent":
+            measured["notes"] += planner.notes.get("warnings", [])[:_MOST_NOTES]
             then = planner.notes["versions"].items()
             if other := [f"{name} {old}" for name, old in then if versions().get(name, old) != old]:
                 measured["notes"].append(f"trained under {', '.join(other)}")
@@ -132,7 +134,9 @@ class Evaluation:
         steps, training = 0, None
         if self.spec.kind == "agent":
             training = dict(planner.notes)
-            cpu, wall = training.pop("cpu_seconds"), training.pop("wall_seconds")
+            if isinstance(planner, SB3Planner):  # a learned planner also plans for its first action
+                cpu = wall = 0.0
+            cpu, wall = cpu + training.pop("cpu_seconds"), wall + training.pop("wall_seconds")
             steps = training["training_steps"] + training["validation_steps"]
         return {
             "preparation_cpu_seconds": cpu,

@@ -17,7 +17,8 @@ from planners.baselines.mpc import MPCPlanner
 from planners.baselines.mppi import MPPIPlanner
 from planners.baselines.sb3 import SB3Planner
 from planners.baselines.zero import ZeroPlanner
-from planners.bench.rl.recipes import ALGORITHMS
+from planners.bench.rl.agents import AGENTS
+from planners.bench.rl.learning import LEARNED, load_learned
 from planners.bench.setups import checked_label
 from planners.episode import as_policy
 from planners.tsa import PolishOnlyPlanner, TSAPlanner
@@ -97,6 +98,14 @@ def saved_model(
     return PlannerSpec(label, kind, hashlib.sha256(model + (statistics or b"")).hexdigest(), build)
 
 
+def trained_agent(spec: PlannerSpec, content: bytes) -> PlannerSpec:
+    """The spec of an agent whose training has made this file."""
+    if spec.identity != LEARNED:
+        return saved_model(spec.label, "agent", content)
+    identity = hashlib.sha256(content).hexdigest()
+    return PlannerSpec(spec.label, "agent", identity, lambda env, _: load_learned(content, env))
+
+
 def _default_label(item: Any) -> str:
     if isinstance(item, str):
         return item
@@ -113,7 +122,7 @@ def _model_files(item: Any) -> list[Path]:
 
 def _spec(label: str, item: Any) -> PlannerSpec:
     if isinstance(item, str):
-        if checks.choice("planner", item, [*PLANNERS, *ALGORITHMS]) in ALGORITHMS:
+        if checks.choice("planner", item, [*PLANNERS, *AGENTS]) in AGENTS:
             return PlannerSpec(label, "agent", item, None, seeded=True)
         return PlannerSpec(label, "planner", item, PLANNERS[item].build, PLANNERS[item].seeded)
     if files := _model_files(item):

@@ -7,10 +7,10 @@ import numpy as np
 
 from planners.bench.evaluation import Evaluation, Optimum
 from planners.bench.jobs import Failure, Job, Outcome
-from planners.bench.planner_specs import PlannerSpec, saved_model
+from planners.bench.planner_specs import PlannerSpec, trained_agent
 from planners.bench.results import CaseResult, Run
-from planners.bench.rl.agents import obtain, trainings
-from planners.bench.rl.training import FIRST_VALIDATION_SEED, Training, validation_seeds
+from planners.bench.rl.agents import Agent, obstacle, obtain, trainings
+from planners.bench.rl.validation import FIRST_VALIDATION_SEED, validation_seeds
 from planners.bench.scenarios import Case
 from planners.bench.store import Store
 from tsa_gym import checks
@@ -25,7 +25,7 @@ class _Entry:
     case: Case
     spec: PlannerSpec
     run: Run
-    training: Training | None = None
+    training: Agent | None = None
     test: Evaluation | None = None
     validation: Evaluation | None = None
 
@@ -76,7 +76,7 @@ class Schedule:
         return list(range(first, first + count))
 
     def _enter(self, case: Case, spec: PlannerSpec) -> list[_Entry]:
-        def entry(seed: int | None, training: Training | None = None) -> _Entry:
+        def entry(seed: int | None, training: Agent | None = None) -> _Entry:
             return _Entry(case, spec, Run(spec.label, spec.kind, seed), training)
 
         count = self.training_seeds
@@ -86,8 +86,8 @@ class Schedule:
         if wanted := trainings(case.plant, str(spec.identity), count, self.train_steps):
             return [entry(training.seed, training) for training in wanted]
         skipped = entry(None)
-        needed = "continuous" if case.plant.is_discrete else "discrete"
-        skipped.run.status, skipped.run.notes = "skipped", [f"needs {needed} actions"]
+        reason = str(obstacle(case.plant, str(spec.identity)))
+        skipped.run.status, skipped.run.notes = "skipped", [reason]
         return [skipped]
 
     def _assign_jobs(self, entry: _Entry, trained: dict[Job, Outcome], with_curves: bool) -> None:
@@ -97,7 +97,7 @@ class Schedule:
             if isinstance(agent, Failure):
                 entry.run.status, entry.run.notes = "failed", [agent.message]
             else:
-                spec = saved_model(spec.label, "agent", agent)
+                spec = trained_agent(spec, agent)
         if entry.run.status != "ok":
             return
         entry.test = Evaluation(case, spec, seed, self._test_seeds(case))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from planners.bench.planner_specs import PLANNERS
+from planners.bench.rl.learning import LEARNED
 from planners.bench.rl.recipes import ALGORITHMS, suits
 from planners.bench.scenarios import SCENARIOS
 from planners.bench.setups import Setup, environment_id
@@ -40,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
             k for k, d in (("continuous", False), ("discrete", True)) if suits(name, d)
         )
         planners[name] = f"stable-baselines3's {name.upper()}, for {actions} actions (extra rl)"
+    planners[LEARNED] = "the tree planner, on a model that it learns from steps as an agent would"
     scenarios = {name: scenario.summary for name, scenario in SCENARIOS.items()}
     for heading, summaries in (("Planners", planners), ("Scenarios", scenarios)):
         print(f"\n{heading} (--{heading.lower()})\n")

@@ -244,9 +244,12 @@ def _learning(case: CaseResult) -> Figure | None:
         style = _style(case, run.planner)
         axes.axhline(gap(cost), linewidth=0.8, **style)
         axes.axhline(gap(cost), linestyle=dashes, linewidth=2.5, color=style["color"], zorder=3)
-    axes.set(xlabel="training steps", xlim=(0, None))
+    if _spans_decades(np.array([curve[-1, 0] for _, curve in curves])):
+        axes.set(xlabel="training steps", xscale="log")  # or the short curves would not show
+    else:
+        axes.set(xlabel="training steps", xlim=(0, None))
+        axes.locator_params(axis="x", nbins=5)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
-    axes.locator_params(axis="x", nbins=5)
     _gap_axis(axes, "cost above the lowest shown (%)", gap(np.array(costs)))
     return figure
 

@@ -10,7 +10,7 @@ from planners.bench.summary import Row, summarise
 HEADER = ["planner", "cost", "gap %", "prepare", "env steps", "act median", "act p99", "episode"]
 _KINDS = {
     "planner": "Planners are given the model: the dynamics and the cost.",
-    "agent": "RL agents are not: they learn from the plant's observations and rewards alone.",
+    "agent": "Agents are not: they learn from the plant's observations and rewards alone.",
     "supplied": "What a supplied policy was given, and what making it cost, is not known here.",
 }
 _COLUMNS = (

@@ -1,1 +1,1 @@
-"""Training stable-baselines3 agents, and keeping them."""
+"""Training stable-baselines3's agents and the tree planner's learned model, and keeping them."""

@@ -13,22 +13,13 @@ from planners.bench.identity import digest, plain, versions
 from planners.bench.isolation import isolated
 from planners.bench.jobs import Report
 from planners.bench.rl.recipes import Recipe, memory, recipe
+from planners.bench.rl.validation import FIRST_TRAINING_SEED, Validation
 from planners.bench.setups import Setup
 from tsa_gym import to_sb3
 from tsa_gym.extras import require
 
-# Three ranges of environment seeds that cannot meet: tests, then validation, then training.
-FIRST_VALIDATION_SEED = 2**31
-_FIRST_TRAINING_SEED = 2**32
-_VALIDATION_EPISODES = 32
 _CHECKPOINTS = 20
 _PROCEDURE = 1  # raise it when this file comes to train a different agent from the same recipe
-
-
-def validation_seeds(setup: Setup) -> list[int]:
-    """The episodes that checkpoints are chosen on."""
-    count = _VALIDATION_EPISODES if setup.is_random else 1
-    return [FIRST_VALIDATION_SEED + i for i in range(count)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +85,7 @@ class Training:
                 "cpu_seconds": time.process_time() - cpu_started,
                 "wall_seconds": time.perf_counter() - started,
                 "training_steps": model.num_timesteps,
-                "validation_steps": checkpoints.steps_used,
+                "validation_steps": checkpoints.validation.steps_used,
                 "curve": checkpoints.curve,
             }
             # The schedule is a closure, and pickled code does not load in another Python version.
@@ -137,7 +128,7 @@ class Training:
             **arguments,
         )
         # The model has just given its environments its own seed, which is also a test seed.
-        envs.seed(_FIRST_TRAINING_SEED + self.seed * recipe.environments)
+        envs.seed(FIRST_TRAINING_SEED + self.seed * recipe.environments)
         return model
 
 
@@ -146,22 +137,12 @@ class _Checkpoints:
 
     def __init__(self, model: Any, setup: Setup, memory: int) -> None:
         self._model, self._memory = model, memory
-        self._seeds: Any = validation_seeds(setup)
-        count = len(self._seeds)
-        self._envs: Any = setup.make_batch(count) or SyncVectorEnv([setup.make] * count)
+        self.validation = Validation(setup)
         self.curve: list[tuple[int, float]] = []  # (training steps, mean cost)
-        self.steps_used = 0
 
     def validate(self) -> None:
         planner = SB3Planner(self._model, memory=self._memory)
-        obs, cost, state = self._envs.reset(seed=self._seeds)[0], 0.0, None
-        running = np.ones(len(obs), dtype=bool)
-        while running.any():  # copies that have ended start again, and no longer count
-            actions, state = planner.predict(obs, state)
-            obs, rewards, terminated, truncated, _ = self._envs.step(actions)
-            cost -= float(rewards[running].sum()) / len(obs)
-            self.steps_used += int(running.sum())
-            running &= ~(terminated | truncated)
+        cost = self.validation.cost(planner)
         if all(cost < earlier for _, earlier in self.curve):
             self._best = planner, copy.deepcopy(self._model.policy.state_dict())
         self.curve.append((self._model.num_timesteps, cost))
