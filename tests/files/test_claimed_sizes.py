@@ -12,6 +12,7 @@ import gymnasium as gym
 import h5py
 import numpy as np
 import pytest
+import stable_baselines3  # noqa: F401  (importing it while memory is traced would take seconds)
 from scipy import io as scipy_io
 from scipy import sparse
 

@@ -7,6 +7,7 @@ import time
 import warnings
 import zipfile
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,10 @@ from planners.bench.setups import Setup
 from planners.storage.archive import read_archive
 from planners.tsa import TSAPlanner
 from tsa_gym import ControlEnv
+from tsa_gym.pdes.heat import heat
 
 LEARNED = "tsa-learned"
-_USUAL_STEPS = 2000  # as in `TSAPlanner.learn`
+_FEWEST_STEPS, _USUAL_STEPS = 20, 2000  # as in `TSAPlanner.learn`
 _NOTES = "notes"  # one more array in the planner's file, which its own reader ignores
 _PROCEDURE = 1  # raise it when this file comes to learn something else from the same budget
 
@@ -62,6 +64,7 @@ class Learning:
         budget = self.steps or _USUAL_STEPS
         env = _BlackBox(self.setup.make(), budget, report)
         with isolated():
+            _warm_up()
             started, cpu_started = time.perf_counter(), time.process_time()
             with warnings.catch_warnings(record=True, action="always") as caught:
                 planner = TSAPlanner.learn(env, budget, self.seed)
@@ -95,6 +98,13 @@ def load_learned(content: bytes, env: ControlEnv) -> Any:
         planner = TSAPlanner.load(path, env)
         planner.notes = json.loads(str(read_archive(path)[1][_NOTES]))
     return planner
+
+
+@cache
+def _warm_up() -> None:
+    """Imports and compilation are paid once per process, and belong to no planner's time."""
+    with warnings.catch_warnings(action="ignore"):
+        TSAPlanner.learn(ControlEnv(heat(grid_points=3, dt=0.25)), _FEWEST_STEPS)
 
 
 class _BlackBox(gym.Env):

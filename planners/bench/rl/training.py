@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import SyncVectorEnv
 
 from planners.baselines.sb3 import SB3Planner
 from planners.bench.identity import digest, plain, versions
