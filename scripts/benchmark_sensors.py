@@ -9,6 +9,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,7 @@ import gymnasium as gym
 import numpy as np
 from scipy import stats
 
-from planners import Episode, TSAPlanner, ZeroPlanner, rollout
-from planners.estimators.estimator import EstimatorWarning
+from planners import Episode, EstimatorWarning, LQRPlanner, TSAPlanner, ZeroPlanner, rollout
 from planners.paper.tables import markdown_table
 
 Rows = Iterator[list[str]]
@@ -49,6 +49,11 @@ NONLINEAR = [
     ("AllenCahn", noisy(None, 0.0, 0.05, 0.2)),
     ("Burgers", noisy(3, 0.2, 0.05, 0.05)),
     ("KuramotoSivashinsky", noisy(8, 0.3, 0.02, 0.05)),
+]
+ACTING = [
+    ("AllenCahn", noisy(8, 0.2, 0.05, 0.05)),
+    ("GinzburgLandau", {"control_bounds": (-1, 1)}),
+    ("HotRod", {"sensors": 2, "sensor_noise": 0.2}),
 ]
 
 
@@ -147,6 +152,34 @@ def filtering(episodes: int) -> Rows:
                 yield [name, str(keywords["sensors"] or "whole state"), kind, *figures]
 
 
+def acting(episodes: int) -> Rows:
+    """The median CPU time of an action, filter included, beside LQG's on the same episodes."""
+    yield ["Equation", "Sensors", "LQG, ms", "Tree planner, ms", "Ratio"]
+    for name, keywords in ACTING:
+        env = make(name, **keywords)
+        planners = LQRPlanner(env), TSAPlanner(env)
+        times: tuple[list[float], list[float]] = [], []
+        for seed in range(min(episodes, 3)):  # in turn, so that both meet the same load
+            for planner, seconds in zip(planners, times, strict=True):
+                rollout(env, partial(timed, planner, seconds), seed)
+        lqg, tree = (1e3 * float(np.median(seconds)) for seconds in times)
+        yield [
+            name,
+            str(env.plant.sensors.shape[0]),
+            f"{lqg:.2f}",
+            f"{tree:.2f}",
+            f"{tree / lqg:.2f}",
+        ]
+
+
+def timed(planner: Any, seconds: list[float], obs: Any) -> Any:
+    """The planner's action, whose CPU time is noted."""
+    started = time.process_time()
+    action = planner.act(obs)
+    seconds.append(time.process_time() - started)
+    return action
+
+
 def filter_alone(env: Any, kind: str) -> tuple[float, int]:
     """Seconds per action and peak bytes, of a planner that does nothing but filter."""
     zero = ZeroPlanner(env, kind)
@@ -168,7 +201,7 @@ def filter_alone(env: Any, kind: str) -> tuple[float, int]:
 
 
 TABLES: dict[str, Callable[[int], Rows]] = {
-    table.__name__: table for table in (linear, limited, nonlinear, chaos, filtering)
+    table.__name__: table for table in (linear, limited, nonlinear, chaos, filtering, acting)
 }
 
 

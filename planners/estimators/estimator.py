@@ -27,8 +27,6 @@ from tsa_gym.arrays import Array
 from tsa_gym.plant import Plant
 from tsa_gym.problem import Problem
 
-__all__ = ["Estimate", "Estimator", "EstimatorWarning"]
-
 _OVER = -2  # the step of an episode that nothing may follow
 _ECHO = 0.1  # of a jump: smaller misses may be what the filter has yet to find of it
 

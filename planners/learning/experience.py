@@ -11,6 +11,7 @@ from tsa_gym.arrays import Array
 from tsa_gym.fitting.logs import Log
 
 _LONGEST_PLAN = 200  # steps, where observations do not show the time
+_RUNAWAY = 30  # times the median distance from the start; its square leaves float32 four digits
 
 
 class Trace(NamedTuple):
@@ -70,18 +71,38 @@ class Experience:
         """The longest episodes were ended by the time if there is a clock, or all are so long."""
         traces = self.traces
         clock = Clock.find([each.observations for each in traces])
-        states = [
-            clock.states(each.observations) if clock else each.observations for each in traces
-        ]
-        log = Log(states, [each.controls for each in traces], [each.costs for each in traces])
-        terminated = np.array([each.terminated and not each.truncated for each in traces])
-        longest = log.lengths == log.lengths.max()
-        limited = clock is not None or longest.all() or not terminated[longest].all()
-        timed_out = longest & (clock is not None or longest.all())
-        n_steps = int(log.lengths.max())
-        if clock is None:
-            n_steps = min(n_steps if limited else 2 * n_steps, _LONGEST_PLAN)
-        ended = np.array([each.terminated or each.truncated for each in traces])
-        return Task(
-            log, clock, n_steps, timed_out & ended & (clock is not None), terminated & ~timed_out
+        paths = [clock.states(each.observations) if clock else each.observations for each in traces]
+        lengths, usable = (
+            np.array([len(each.costs) for each in traces]),
+            _before_running_away(paths),
         )
+        log = Log(
+            [path[: n + 1] for path, n in zip(paths, usable, strict=True) if n],
+            [each.controls[:n] for each, n in zip(traces, usable, strict=True) if n],
+            [each.costs[:n] for each, n in zip(traces, usable, strict=True) if n],
+        )
+        terminated = np.array([each.terminated and not each.truncated for each in traces])
+        ended = np.array([each.terminated or each.truncated for each in traces])
+        whole, n_steps = usable == lengths, int(lengths.max())
+        longest = lengths == n_steps
+        if clock is None:
+            timed_out = longest & longest.all()
+            survived = not terminated[longest].all() or longest.all()
+            n_steps = min(n_steps if survived else 2 * n_steps, _LONGEST_PLAN)
+        else:
+            if terminated[longest].all() and (longest.sum() == 1 or not whole[longest].any()):
+                n_steps = max(n_steps, clock.last_step(self._env.observation_space))
+            timed_out = lengths == n_steps
+        finished, early = timed_out & ended & (clock is not None), terminated & ~timed_out
+        return Task(
+            log, clock, n_steps, (finished & whole)[usable > 0], (early & whole)[usable > 0]
+        )
+
+
+def _before_running_away(paths: list[Array]) -> Array:
+    """Each episode's steps before it is far beyond most states, where it would swamp the fit."""
+    reaches = [np.maximum.accumulate(np.abs(path[1:] - path[0]).max(axis=1)) for path in paths]
+    kept = np.concatenate(reaches)
+    while 0 < (limit := _RUNAWAY * np.median(kept)) < kept.max():
+        kept = kept[kept <= limit]
+    return np.array([np.sum(reach <= kept.max()) for reach in reaches])

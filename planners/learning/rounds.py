@@ -58,7 +58,7 @@ class Learner:
             later = count - 1 - index
             if len(costs) == len(least) and np.allclose(costs, least, _SETTLED, 0):
                 later = min(later, 1)  # one more, in case the rest of the data show something new
-            reserved = len(seeds) * max(len(each.costs) for each in experience.traces)
+            reserved = len(seeds) * self._episode_steps(policy.knowledge)
             later = min(later, experience.left // (reserved + 1))
             if later < 1:
                 return
@@ -90,8 +90,7 @@ class Learner:
 
     def _schedule(self, knowledge: Knowledge) -> tuple[int, list[int]]:
         """The number of rounds, and the seeds of each one's trials, which take half at most."""
-        traces = self._experience.traces
-        episodes = self._experience.left // max(len(each.costs) for each in traces)
+        episodes = self._experience.left // self._episode_steps(knowledge)
         if not (knowledge.noisy or self._starts_differ):
             return int(np.clip(episodes // 2, 1, _MOST_ROUNDS)), [self._seed()]
         count = int(np.clip(episodes // 4, 1, _RANDOM_ROUNDS))
@@ -114,10 +113,17 @@ class Learner:
     def _tried(self, policy: Policy, seeds: list[int]) -> list[Trace]:
         """The policy's episodes on these seeds, as many as the steps allow."""
         experience, trials = self._experience, []
+        idle = (experience.actions.low + experience.actions.high) / 2
+        if experience.actions.members is not None:
+            idle = experience.actions.members[0]
+        policy.reset()  # makes its planner, so that only a failure to act is caught below
 
         def control(observation: Array, n: int) -> Array:
             with warnings.catch_warnings(action="ignore"):  # an early model is expected to be poor
-                return policy(observation[None])[0]
+                try:
+                    return policy(observation[None])[0]
+                except ValueError:  # it overflows here; the real steps so far must not be lost
+                    return idle
 
         for seed in seeds:
             if experience.left:
@@ -136,6 +142,11 @@ class Learner:
         sample = log.applied[np.linspace(0, len(log.applied) - 1, 32).astype(int)]
         knowledge = Knowledge(model, clock, model.basis.encoded(log.states[0][0]), sample)
         return Policy(knowledge, self._experience.actions, self._tree)
+
+    def _episode_steps(self, knowledge: Knowledge) -> int:
+        """The most that a trial is expected to take."""
+        seen = max(len(each.costs) for each in self._experience.traces)
+        return max(seen, knowledge.model.inputs.n_steps)
 
     @property
     def _starts_differ(self) -> bool:

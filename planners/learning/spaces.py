@@ -10,6 +10,7 @@ from tsa_gym import checks
 from tsa_gym.arrays import Array
 
 _MOST_CHOICES = 256
+_LONGEST_EPISODE = 1000  # steps; a clock's bound beyond this is taken to mean none
 
 
 class Actions:
@@ -95,6 +96,14 @@ class Clock:
     def states(self, observations: Array) -> Array:
         """Observations without this entry."""
         return np.delete(observations, self.entry, axis=-1)
+
+    def last_step(self, space: Any) -> int:
+        """The n at which it reaches its bound in the observation space, or 0 if that is far off."""
+        box: Any = spaces.flatten_space(space)
+        steps = (
+            float((box.high if self.tick > 0 else box.low)[self.entry]) - self.start
+        ) / self.tick
+        return round(steps) if steps <= _LONGEST_EPISODE else 0
 
     def step(self, observation: Array) -> int:
         """The n that it shows."""

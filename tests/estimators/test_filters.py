@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from lqg_oracle import Lqg, matrices
 from scipy import sparse
 
-from planners import rollout
+from planners import EstimatorWarning, rollout
 from planners.base import ModelPlanner
-from planners.estimators.estimator import EstimatorWarning
 from tsa_gym import ControlEnv, Problem
 
 pytestmark = pytest.mark.filterwarnings("error")

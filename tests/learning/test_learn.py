@@ -112,6 +112,30 @@ def test_an_unstable_plant_is_explored_near_its_plan():
     assert rollout(env, planner).cost == pytest.approx(rollout(env, LQRPlanner(env)).cost, 1e-3)
 
 
+def test_a_plant_that_diverges_under_random_actions_is_learned():
+    env = ControlEnv(linear(2.5, 1, 0.1, 25, 1))
+    assert rollout(env, ZeroPlanner(env)).diverged
+    best = rollout(env, LQRPlanner(env)).cost
+    assert rollout(env, TSAPlanner.learn(Sealed(env), 250)).cost == pytest.approx(best, 1e-3)
+
+
+def test_a_planner_that_fails_in_a_trial_loses_no_learning(monkeypatch):
+    class Failing(ZeroPlanner):
+        def _control(self, state, n, row):
+            return np.array([np.inf])
+
+    fitted, made = rounds.Learner._fitted, []
+
+    def spoiled(learner):
+        made.append(fitted(learner))
+        made[0]._tree = Failing
+        return made[-1]
+
+    monkeypatch.setattr(rounds.Learner, "_fitted", spoiled)
+    planner = TSAPlanner.learn(env := ControlEnv(linear(0.9, 0.5, 1, 6, 1)), 60)
+    assert rollout(env, planner).cost == pytest.approx(rollout(env, LQRPlanner(env)).cost, 1e-4)
+
+
 def test_noise_is_found_and_random_starts_are_served():
     env = ControlEnv(linear(0.9, 0.5, 0, 5, 3), process_noise=0.1, initial_spread=1)
     planner = TSAPlanner.learn(Sealed(env), 400)
