@@ -258,9 +258,8 @@ def test_vector_environments_with_wrappers_inside_and_out(mode):
     envs = gym.make_vec(HEAT, 2, mode, wrappers=inside)
     outside = envs if inside else rescaled(envs, module=wrappers.vector)
     outside = VectorCounting(wrappers.vector.ClipAction(outside))
-    assert_plays_as_if_unwrapped(
-        wrappers.vector.RecordEpisodeStatistics(outside, stats_key="outer")
-    )
+    recorded = wrappers.vector.RecordEpisodeStatistics(outside, stats_key="outer")
+    assert_plays_as_if_unwrapped(recorded)
     assert outside.steps == 20
     # All are kept, since in Gymnasium 1.1 a wrapper that is dropped closes what it wraps.
     harmful = (
