@@ -17,9 +17,9 @@ from tsa_gym.arrays import Array
 from tsa_gym.plant import Plant
 from tsa_gym.problem import Problem
 
-# Actions between two looks at most. A look takes as long as some fifty of the quickest actions,
+# Actions between two looks at most. A look takes as long as some 300 of the quickest actions,
 # and a prime does not keep falling on the same step of an episode.
-_LONGEST_REST = 1009
+_LONGEST_REST = 4093
 _ITERATIONS = 8  # of Gauss–Newton for a control that explains a step; one is enough if it is linear
 _PROBES = 8  # random errors of an observation, where it has more entries than this
 _TINY = float(np.finfo(np.float32).tiny)
