@@ -11,7 +11,10 @@ from planners.simulator.state.variables import Layout
 from tsa_gym.arrays import Array, Gradients
 from tsa_gym.constraints import Constraints
 
-_LOOK_EVERY = 2000  # steps
+# A part that steps change and then change back shows only if the copy is looked at in between. So
+# the first searches, which random runs have told little, are looked at after each such share of
+# their steps, until that comes to `_LOOK_EVERY`.
+_LOOK_SHARE, _LOOK_EVERY = 1 / 16, 2000
 
 
 def control_space(space: spaces.Space) -> ControlSpace:
@@ -42,7 +45,7 @@ class SimulatorModel(Constraints):
     def __init__(self, twin: Twin, layout: Layout) -> None:
         self.twin, self.layout = twin, layout
         self.least_costs = np.full(2, np.inf)  # seen of a step that goes on, and of one that ends
-        self._unchecked = 0
+        self._between_looks = self._until_look = 0
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         after, costs = np.zeros_like(states), np.zeros(len(states))
@@ -55,15 +58,18 @@ class SimulatorModel(Constraints):
             costs[i] = -reward
             if -reward < least[int(ended)]:
                 least[int(ended)] = -reward
-        self._unchecked += len(running)
-        if self._unchecked >= _LOOK_EVERY:
-            self.look()
+            self._until_look -= 1
+            if self._until_look < 0:
+                self.look()
         return after, costs
 
     def look(self) -> None:
         """Raise `Discovery` if the steps so far have changed anything that rows do not restore."""
-        self._unchecked = 0
-        if (original := self.twin.original).report is not None:
+        original = self.twin.original
+        original.searched += self._between_looks - self._until_look
+        self._between_looks = min(int(_LOOK_SHARE * original.searched), _LOOK_EVERY)
+        self._until_look = self._between_looks
+        if original.report is not None:
             original.report(original.steps)
         if self.twin.note_changes() | self.twin.note_draws():
             raise Discovery

@@ -63,6 +63,8 @@ class Pipeline:
         original, still = self.original, Still(self.original)
         layout = None if previous is None else previous.model.layout
         failed: list[Probe] = []
+        if previous is None:
+            original.forget_absent()
         while len(failed) < _MOST_PROBES:
             layout = layout or self.survey(still, steps, failed)
             try:
@@ -88,7 +90,7 @@ class Pipeline:
         deadline: Deadline,
     ) -> Plan:
         layout, twin = model.layout, model.twin
-        root = layout.read(twin.env, steps.start, np.zeros(layout.size))
+        root = layout.read(twin.anchors, steps.start, np.zeros(layout.size))
         spread, visited, carried = Spread(layout), root[None], None
         # A window that ends before the episode does is short-sighted towards its end.
         expires = steps.start + max(len(steps) // 4, 1) if receding else steps.stop
@@ -118,6 +120,6 @@ class Pipeline:
 def _is_near(previous: Plan, row: Array, n: int) -> bool:
     """Whether refining the previous plan will do: the task is the same, and the state close."""
     quadratic, twin = previous.found.refined.quadratic, previous.model.twin
-    if quadratic is None or not previous.covers(n) or twin.still.changes(twin.original.env):
+    if quadratic is None or not previous.covers(n) or twin.still.is_outdated():
         return False
     return bool(np.linalg.norm(quadratic.deviations(n - quadratic.path.start, row[None])) <= _FAR)

@@ -121,7 +121,7 @@ class SimulatorPlanner(Planner):
 
     def _differs(self, plan: Plan, n: int) -> bool:
         """Whether the state is off the path, or something else has been changed, such as a goal."""
-        return bool(departures(plan, n) or plan.model.twin.still.changes(self._env.unwrapped))
+        return bool(departures(plan, n) or plan.model.twin.still.is_outdated())
 
     def _clock(self) -> tuple[int, float]:
         """The present step and the episode's last."""

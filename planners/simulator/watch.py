@@ -24,7 +24,7 @@ _SAMPLES = 32  # of the noise, to tell whether a step is random
 def departures(plan: Plan, n: int) -> list[str]:
     """The variables in which the environment, about to take step n, is not as planned."""
     layout, path = plan.model.layout, plan.found.path
-    row = layout.read(plan.model.twin.original.env, n, np.zeros(layout.size))
+    row = layout.read(plan.model.twin.still.real, n, np.zeros(layout.size))
     return [name_of(a) for a in layout.disagreements(path.states[n - path.start], row)]
 
 
@@ -84,7 +84,7 @@ class Watch:
 def _by_another_action(plan: Plan, n: int, space: ControlSpace) -> bool:
     """Whether some action takes the copy to the real state, and not merely because any would."""
     model, layout, path = plan.model, plan.model.layout, plan.found.path
-    real = layout.read(model.twin.original.env, n, np.zeros(layout.size))
+    real = layout.read(model.twin.still.real, n, np.zeros(layout.size))
     before = path.states[n - 1 - path.start]
 
     def after(control: Array) -> Array:

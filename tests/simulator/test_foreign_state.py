@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from planners import TSAPlanner
 from planners.simulator.state.anatomy import equal, name_of
-from planners.simulator.state.codec import Codec
+from planners.simulator.state.codec import Codec, Made, Seen
 
 STEPS = 10
 MODULE_STREAM = np.random.default_rng(5)
@@ -507,6 +507,6 @@ VALUES = st.recursive(
 def test_any_value_comes_back_from_a_finite_row(values, capacity):
     codec, rows = Codec(capacity), np.zeros((len(values), capacity + 1))
     for value, row in zip(copy.deepcopy(values), rows, strict=True):
-        codec.encode(value, row)
+        codec.encode(value, row, Seen())
     assert np.isfinite(rows).all()
-    assert equal([codec.decode(row) for row in rows], values)
+    assert equal([codec.decode(row, Made()) for row in rows], values)

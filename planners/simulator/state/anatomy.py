@@ -28,6 +28,10 @@ CONTAINERS = (list, dict, set, deque, np.ndarray, *STREAMS)
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 _SEALED = (*_PLAIN, *STREAMS, np.ndarray, Enum, type, ModuleType)
 _SEALED_LIBRARIES = {"logging", "numba", "jax", "jaxlib"}
+_FILLED = (list, deque, dict, set)
+_INDEXED = (dict, *SEQUENCES)
+_VALUES = (*_PLAIN, Enum, type, ModuleType, frozenset, range, np.dtype)
+_NO_STATE = (*STREAMS, gym.Space, EnvSpec)
 _DISPLAY_LIBRARIES = {"pygame", "pyglet", "matplotlib", "mpl_toolkits", "glfw"}
 # MuJoCo's integration state, then what it derives a substep earlier, which a reward may read.
 _MUJOCO_FIELDS = (
@@ -65,6 +69,29 @@ def is_tensor(value: Any) -> bool:
 def is_mujoco_data(value: Any) -> bool:
     """Whether the value is an `MjData`, told without importing MuJoCo."""
     return type(value).__name__ == "MjData"
+
+
+def is_no_state(value: Any) -> bool:
+    """Whether the value is a random stream, a space or a display, which rows do not hold."""
+    return isinstance(value, _NO_STATE) or is_display(value)
+
+
+def has_identity(value: Any) -> bool:
+    """Whether a step could tell the value from an equal one, by `is` or by changing it."""
+    return _has_identity(type(value))
+
+
+def hashes_by_identity(value: Any) -> bool:
+    """Whether a copy of the value would be another key or member, and not an equal one."""
+    kind = type(value)
+    if kind is tuple:
+        return any(map(hashes_by_identity, value))
+    return kind.__hash__ is object.__hash__ and _has_identity(kind) and kind is not FunctionType
+
+
+def can_rebind(holder: Any) -> bool:
+    """Whether `place` can set the holder's parts."""
+    return not isinstance(holder, tuple | MethodType | BuiltinMethodType)
 
 
 def parts(value: Any) -> Mapping[Any, Any]:
@@ -115,12 +142,31 @@ def fetch(root: Any, address: Address) -> Any:
 def place(root: Any, address: Address, value: Any) -> None:
     """Bind the address to the value; `MISSING` unbinds it."""
     holder, key = fetch(root, address[:-1]), address[-1]
-    if isinstance(holder, (dict, *SEQUENCES)):
+    if isinstance(holder, _INDEXED):
         holder[key] = value  # type: ignore[index]
     elif value is MISSING:
         vars(holder).pop(key, None)
     else:
         object.__setattr__(holder, key, value)  # a frozen dataclass allows this too
+
+
+def can_refill(held: Any, value: Any) -> bool:
+    """Whether `held` is an array or a container that can take the value's contents."""
+    if type(held) is not type(value):
+        return False
+    return held.shape == value.shape if isinstance(held, np.ndarray) else isinstance(held, _FILLED)
+
+
+def refill(held: Any, value: Any) -> Any:
+    """`held` with the value's contents if it can take them, and else the value."""
+    if not can_refill(held, value):
+        return value
+    if isinstance(held, np.ndarray):
+        held[...] = value
+    else:
+        held.clear()
+        held.extend(value) if isinstance(held, list | deque) else held.update(value)
+    return held
 
 
 def name_of(address: Address) -> str:
@@ -140,34 +186,73 @@ def differences(first: Any, second: Any, skipped: Set[Address] = frozenset()) ->
             x, y = ours.get(key, MISSING), theirs.get(key, MISSING)
             if x is y or (*address, key) in skipped or _plainly_equal(x, y):
                 continue
-            if _is_no_state(x) or _is_no_state(y) or id(x) in seen:
+            if is_no_state(x) or is_no_state(y) or id(x) in seen:
                 continue
             if _same_build(x, y):
                 seen.add(id(x))
                 queue.append(((*address, key), x, y))
-            elif not equal(x, y):
+            elif not equal(x, y, {(id(first), id(second))}):
                 found.append(address if isinstance(a, tuple) else (*address, key))
     return [address for address in found if address not in skipped]
 
 
-def equal(a: Any, b: Any) -> bool:
-    """Whether two values hold exactly the same. What cannot be read counts as the same."""
-    if type(a) is not type(b):
+def equal(a: Any, b: Any, met: set[tuple[int, int]] | None = None) -> bool:
+    """Whether two values hold exactly the same. What cannot be read counts as the same.
+
+    `met` has the ids of the pairs that are being compared already, so that a cycle ends.
+    """
+    if a is b or (met and (id(a), id(b)) in met):
+        return True
+    if not _same_kind(a, b):
         return False
     if isinstance(a, np.ndarray | np.generic | float) and np.asarray(a).dtype.kind in "fc":
         return np.array_equal(a, b, equal_nan=True)
+    if isinstance(a, _PLAIN):
+        return bool(a == b)
     if is_tensor(a):
         return equal(a.detach().cpu().numpy(), b.detach().cpu().numpy())
+    met = set() if met is None else met
+    met.add((id(a), id(b)))
+    if _equal_inside(a, b, met):
+        return True
+    met.discard((id(a), id(b)))
+    return False
+
+
+def _equal_inside(a: Any, b: Any, met: set[tuple[int, int]]) -> bool:
+    def pairwise(ours: Any, theirs: Any) -> bool:
+        return all(equal(x, y, met) for x, y in zip(ours, theirs, strict=True))
+
     if isinstance(a, SEQUENCES):
-        return len(a) == len(b) and all(map(equal, a, b))
+        return len(a) == len(b) and pairwise(a, b)
+    if isinstance(a, np.ndarray) and a.dtype == object:
+        return a.shape == b.shape and pairwise(a.flat, b.flat)
     if isinstance(a, dict):
-        return a.keys() == b.keys() and all(equal(a[key], b[key]) for key in a)
+        if a.keys() == b.keys():
+            return pairwise(a.values(), map(b.get, a))
+        return len(a) == len(b) and pairwise(a, b) and pairwise(a.values(), b.values())
+    if isinstance(a, set | frozenset) and any(map(hashes_by_identity, a)):
+        unmatched = list(b)
+        for member in a:
+            twins = (i for i, other in enumerate(unmatched) if equal(member, other, set(met)))
+            if (found := next(twins, None)) is None:
+                return False
+            del unmatched[found]
+        return not unmatched
+    if ours := parts(a):
+        theirs, keys = parts(b), [key for key in ours if not is_no_state(ours[key])]
+        return ours.keys() == theirs.keys() and pairwise(map(ours.get, keys), map(theirs.get, keys))
     try:
         return bool(np.all(a == b) and np.shape(a) == np.shape(b)) or (
             pickle.dumps(a) == pickle.dumps(b)
         )
     except Exception:
         return not isinstance(a, np.ndarray)
+
+
+@lru_cache(256)
+def _has_identity(kind: type) -> bool:
+    return not (issubclass(kind, _VALUES) or kind in (tuple, object))
 
 
 @lru_cache(256)
@@ -184,7 +269,7 @@ def _declared(kind: type) -> list[str]:
 
 def _part(holder: Any, key: Any) -> Any:
     try:
-        return holder[key] if isinstance(holder, (dict, *SEQUENCES)) else getattr(holder, key)
+        return holder[key] if isinstance(holder, _INDEXED) else getattr(holder, key)
     except (AttributeError, LookupError, TypeError, ValueError):
         return MISSING
 
@@ -201,13 +286,18 @@ def _plainly_equal(a: Any, b: Any) -> bool:
         return False
 
 
-def _is_no_state(value: Any) -> bool:
-    return isinstance(value, (*STREAMS, gym.Space, EnvSpec)) or is_display(value)
+def _same_kind(a: Any, b: Any) -> bool:
+    """Functions and methods are of one kind only if they run the same code."""
+    if type(a) is not type(b):
+        return False
+    return not isinstance(a, FunctionType | MethodType) or (
+        getattr(a, "__code__", None) is getattr(b, "__code__", None)
+    )
 
 
 def _same_build(a: Any, b: Any) -> bool:
     """Whether the two are better compared part by part than whole."""
-    if type(a) is not type(b):
+    if not _same_kind(a, b):
         return False
     if isinstance(a, dict):
         return a.keys() == b.keys()

@@ -22,7 +22,8 @@ from planners.simulator.state.anatomy import (
     walk,
 )
 
-_READ_ONLY = ("SuperLU", "lock", "RLock")  # types that cannot be copied, and need not be
+# Types that need not be copied. A bare `object` is a marker, which a step may know by another name.
+_READ_ONLY = ("SuperLU", "lock", "RLock", "object")
 
 
 def duplicate(env: gym.Env, state_is_given: bool) -> tuple[gym.Env, set[Address]]:
@@ -112,7 +113,8 @@ class _Memo:
     def copy(self, value: Any) -> Any:
         """A copy of the value. A failure leaves nothing half made for later copies to find."""
         known, size = self._known, len(self._known)
-        unfilled = [part for _, part in walk(value, self._stops) if id(part) in self._shells]
+        inside = walk(value, self._stops) if self._shells else ()
+        unfilled = [part for _, part in inside if id(part) in self._shells]
         try:
             for part in unfilled:
                 for name, held in parts(part).items():

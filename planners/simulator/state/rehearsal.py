@@ -39,7 +39,7 @@ class Rehearsal:
 def rehearse(twin: Twin, layout: Layout, actions: Array, start: int, watch: bool) -> Rehearsal:
     """With `watch`, raises `Discovery` if a step changes what the layout does not know of."""
     rows, outcomes = np.zeros((len(actions) + 1, layout.size)), []
-    layout.read(twin.env, start, rows[0])
+    layout.read(twin.anchors, start, rows[0])
     for level, action in enumerate(actions):
         outcomes.append(kept(twin.step(action, start + level)))
         if watch and twin.note_changes():
@@ -47,7 +47,7 @@ def rehearse(twin: Twin, layout: Layout, actions: Array, start: int, watch: bool
         if outcomes[-1].ended:
             rows[level + 1 :, -1] = 1
             break
-        layout.read(twin.env, start + level + 1, rows[level + 1])
+        layout.read(twin.anchors, start + level + 1, rows[level + 1])
     if watch and twin.note_draws():
         raise Discovery
     return Rehearsal(start, actions, rows, outcomes)

@@ -1,15 +1,15 @@
 """Find an environment's state: what its steps change, and the least of that which restores it."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from planners.simulator.state.anatomy import Address, fetch
 from planners.simulator.state.codec import Codec, is_storable, numbers_in
 from planners.simulator.state.rehearsal import kept, rehearse
-from planners.simulator.state.trials import Sample, Trials, snapshot
+from planners.simulator.state.trials import Sample, Trials, length, snapshot
 from planners.simulator.state.twin import ADVICE, Original, Still, Twin
 from planners.simulator.state.variables import Growing, Layout, Preallocated, Variable, Whole
 from tsa_gym.arrays import Array
@@ -60,12 +60,12 @@ def unrestorable(original: Original) -> ValueError:
 
 def _explore(original: Original, still: Still, actions: Array, start: int) -> int:
     """Note all that these actions change, and count the steps until the episode ends."""
-    twin, length, ended = Twin(original, still), 0, False
-    while length < len(actions) and not ended:
-        ended, length = kept(twin.step(actions[length], start + length)).ended, length + 1
+    twin, taken, ended = Twin(original, still), 0, False
+    while taken < len(actions) and not ended:
+        ended, taken = kept(twin.step(actions[taken], start + taken)).ended, taken + 1
         twin.note_changes()
     # With another stream set for each step, the run will be another.
-    return _explore(original, still, actions, start) if twin.note_draws() else length
+    return _explore(original, still, actions, start) if twin.note_draws() else taken
 
 
 def _sample(
@@ -73,19 +73,19 @@ def _sample(
 ) -> Trials:
     """Run the probes again, keeping their first steps, their last, and a few between."""
     addresses = sorted(original.changing, key=repr)
-    samples, rebound = [], set()
-    for probe, length in zip(probes, lengths, strict=True):
+    samples, rebound, tried = [], set(original.pointers), Twin(original, still)
+    for probe, count in zip(probes, lengths, strict=True):
         twin = Twin(original, still)
         objects = {address: fetch(twin.env, address) for address in addresses}
-        levels = {0, 1, 2, length // 4, length // 2, length - 1, probe.level}
-        for level, action in enumerate(probe.actions[:length]):
-            before = snapshot(twin.env, addresses) if level in levels else None
+        levels = {0, 1, 2, count // 4, count // 2, count - 1, probe.level}
+        for level, action in enumerate(probe.actions[:count]):
+            before = snapshot(twin, addresses, tried) if level in levels else None
             outcome = kept(twin.step(action, start + level))
             rebound |= {a for a in addresses if fetch(twin.env, a) is not objects[a]}
             if before is not None:
-                after = snapshot(twin.env, addresses)
+                after = snapshot(twin, addresses, tried)
                 samples.append(Sample(start + level, action, before, after, outcome))
-    return Trials(Twin(original, still), samples, set(addresses) - rebound)
+    return Trials(tried, samples, set(addresses) - rebound)
 
 
 def _lay_out(trials: Trials) -> Layout:
@@ -96,14 +96,15 @@ def _lay_out(trials: Trials) -> Layout:
 
 def _variable(trials: Trials, address: Address, relevant: set[Address]) -> Variable | None:
     """The cheapest way to restore a part; None if it is better left alone."""
-    for history in _histories(trials.samples, address):
+    for history in _histories(trials, address):
         if address not in relevant or (history.window and trials.suffices(history, relevant)):
             return history
     values = [value for s in trials.samples for value in (s.before[address], s.after[address])]
-    if not all(map(is_storable, values)):
+    anchors = trials.twin.anchors.addresses()
+    if not all(is_storable(value, anchors) for value in values):
         return None  # if it does matter, the last check will show it
-    capacity = max(len(numbers_in(value)) for value in values)
-    is_log = all(_length(s.after[address]) > _length(s.before[address]) for s in trials.samples[:3])
+    capacity = max(len(numbers_in(value, anchors)) for value in values)
+    is_log = all(length(s.after[address]) > length(s.before[address]) for s in trials.samples[:3])
     is_scratch = (
         isinstance(values[-1], np.ndarray | np.floating | float) and address not in trials.read
     )
@@ -112,8 +113,9 @@ def _variable(trials: Trials, address: Address, relevant: set[Address]) -> Varia
     return Whole(address, Codec(capacity), address in trials.in_place)
 
 
-def _histories(samples: list[Sample], address: Address) -> Iterator[Growing | Preallocated]:
+def _histories(trials: Trials, address: Address) -> Iterator[Growing | Preallocated]:
     """If the part is a record that each step adds to: ways to keep ever more of its end."""
+    samples, anchors = trials.samples, trials.twin.anchors.addresses()
     start, first = samples[0].n, samples[0].before[address]
     last = max(samples, key=lambda sample: sample.n).after[address]
     steps = [(s.n - start, s.before[address], s.after[address]) for s in samples]
@@ -121,11 +123,11 @@ def _histories(samples: list[Sample], address: Address) -> Iterator[Growing | Pr
         type(a) is not type(first) for *_, a in steps
     ):
         return
-    stride = _length(steps[0][2]) - _length(first)
-    if stride > 0 and all(len(a) == _length(first) + stride * (i + 1) for i, _, a in steps):
+    stride = length(steps[0][2]) - length(first)
+    if stride > 0 and all(len(a) == length(first) + stride * (i + 1) for i, _, a in steps):
         if isinstance(first, list) or first.shape[1:] == last.shape[1:]:
             for window in _windows(len(last)):
-                codec = Codec(len(numbers_in(last[len(last) - window :])))
+                codec = Codec(len(numbers_in(last[len(last) - window :], anchors)))
                 yield Growing(address, start, len(first), stride, window, codec)
     elif isinstance(first, np.ndarray) and all(a.shape == first.shape for *_, a in steps):
         for axis in range(first.ndim):
@@ -158,9 +160,5 @@ def _cursor(steps: list[tuple[int, Array, Array]], axis: int) -> tuple[int, int]
     return (filled, stride) if fits and stride > 0 and filled >= 0 else None
 
 
-def _windows(length: int) -> list[int]:
-    return [0, *(2**power for power in range(max(length - 1, 0).bit_length()))]
-
-
-def _length(value: Any) -> int:
-    return len(value) if isinstance(value, Sized) and getattr(value, "shape", None) != () else 0
+def _windows(longest: int) -> list[int]:
+    return [0, *(2**power for power in range(max(longest - 1, 0).bit_length()))]

@@ -1,16 +1,27 @@
 """Experiments on a copy: which parts bear on what a step does, and how much of a history."""
 
 import copy
+from collections.abc import Sized
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from planners.simulator.state.anatomy import Address, equal, fetch
-from planners.simulator.state.codec import close
+from planners.simulator.state.anatomy import (
+    CONTAINERS,
+    SEQUENCES,
+    Address,
+    can_refill,
+    equal,
+    fetch,
+    has_identity,
+    place,
+    refill,
+)
+from planners.simulator.state.codec import Made, Seen, close
 from planners.simulator.state.rehearsal import kept, same_pay
 from planners.simulator.state.twin import Outcome, StepError, Twin
-from planners.simulator.state.variables import Variable, assign
+from planners.simulator.state.variables import Variable
 from tsa_gym.arrays import Array
 
 Snapshot = dict[Address, Any]
@@ -27,9 +38,11 @@ class Sample:
     outcome: Outcome
 
 
-def snapshot(env: Any, addresses: list[Address]) -> Snapshot:
-    """The parts as they are now."""
-    return {address: _copied(fetch(env, address)) for address in addresses}
+def snapshot(twin: Twin, addresses: list[Address], onto: Twin) -> Snapshot:
+    """The parts as they are now. Where they refer to an anchor, the copies refer to `onto`'s."""
+    anchors = twin.anchors.addresses()
+    memo = {key: fetch(onto.env, anchors[key]) for key in twin.anchors.objects}
+    return {address: _copied(fetch(twin.env, address), memo) for address in addresses}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +70,7 @@ class Trials:
             row = self._row(variable, sample.before[address], sample.n)
             for other in self._other_values(sample, address):
                 self._restore(sample, address, other)
-                variable.write(env, sample.n, row)
+                variable.write(env, sample.n, row, Made(env))
                 changed = self._retake(sample)
                 if changed is None or changed & (relevant - {address}):
                     return False
@@ -85,7 +98,18 @@ class Trials:
         A few runs cannot show that such a part never matters.
         """
         changes = sum(not equal(s.before[address], s.after[address]) for s in self.samples)
-        return not changes or (address in reached and 2 * changes < len(self.samples))
+        seldom = 2 * changes < len(self.samples)
+        return not changes or (address in reached and (seldom or self._holds_objects(address)))
+
+    def _holds_objects(self, address: Address) -> bool:
+        """Whether objects come and go there, which no running total or log would do."""
+        anchors = self.twin.anchors.objects
+        pairs = [(s.before[address], s.after[address]) for s in self.samples]
+        return not all(length(after) > length(before) for before, after in pairs[:3]) and any(
+            id(part) in anchors or (has_identity(part) and not isinstance(part, CONTAINERS))
+            for _, value in pairs
+            for part in (value, *(value if isinstance(value, (set, *SEQUENCES)) else ()))
+        )
 
     def _other_values(self, sample: Sample, address: Address) -> list[Any]:
         """The part's first value, its last, and one from another run at about the same time."""
@@ -96,10 +120,8 @@ class Trials:
         return [value for value in values if not equal(value, sample.before[address])]
 
     def _restore(self, sample: Sample, address: Address, other: Any) -> None:
-        for part, value in sample.before.items():
-            if part != address:
-                self._set(part, value)
-        self._set(address, other)  # last, so that a view of it does not undo this
+        self._set({part: value for part, value in sample.before.items() if part != address})
+        self._set({address: other})  # last, so that a view of it does not undo this
 
     def _retake(self, sample: Sample) -> set[Address] | None:
         """The parts that come out otherwise than in the sample; None if the outcome does."""
@@ -110,19 +132,39 @@ class Trials:
         if not same_pay(found, sample.outcome) or not close(found.obs, sample.outcome.obs):
             return None
         now = {address: fetch(self.twin.env, address) for address in sample.after}
-        return {a for a, v in sample.after.items() if not (equal(now[a], v) or close(now[a], v))}
+        anchors = self.twin.anchors.addresses()
+        return {
+            a
+            for a, v in sample.after.items()
+            if not (equal(now[a], v) or close(now[a], v, anchors))
+        }
 
     def _row(self, variable: Variable, value: Any, n: int) -> Array:
-        self._set(variable.address, value)
-        variable.read(self.twin.env, n, row := np.zeros(variable.codec.size))
+        self._set({variable.address: value})
+        row, seen = np.zeros(variable.codec.size), Seen(self.twin.anchors.addresses())
+        variable.read(self.twin.env, n, row, seen)
         return row
 
-    def _set(self, address: Address, value: Any) -> None:
-        assign(self.twin.env, address, _copied(value), address in self.in_place)
+    def _set(self, values: Snapshot) -> None:
+        """Set copies of the values, which share with each other what the values do."""
+        env, memo = self.twin.env, dict(self.twin.anchors.objects)
+        held = {a: fetch(env, a) for a in self.in_place & values.keys()}
+        held = {a: part for a, part in held.items() if can_refill(part, values[a])}
+        memo |= {id(values[address]): part for address, part in held.items()}
+        for address, value in values.items():
+            if address in held:
+                refill(held[address], _copied(copy.copy(value), memo))
+            else:
+                place(env, address, _copied(value, memo))
 
 
-def _copied(value: Any) -> Any:
+def length(value: Any) -> int:
+    """Its `len`, or zero if it has none."""
+    return len(value) if isinstance(value, Sized) and getattr(value, "shape", None) != () else 0
+
+
+def _copied(value: Any, memo: dict[int, Any]) -> Any:
     try:
-        return copy.deepcopy(value)
+        return copy.deepcopy(value, memo)
     except Exception:  # such as a factorisation that the first step makes
         return value

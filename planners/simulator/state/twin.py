@@ -3,13 +3,23 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from planners.simulator.state.anatomy import Address, differences, name_of
+from planners.simulator.state.anatomy import (
+    MISSING,
+    Address,
+    differences,
+    fetch,
+    has_identity,
+    name_of,
+    parts,
+)
 from planners.simulator.state.copying import duplicate
+from planners.simulator.state.identity import Anchors, Bindings
 from planners.simulator.state.streams import Draws, global_streams, own_streams
 from planners.simulator.state.variables import Accessed, Layout
 from tsa_gym.arrays import Array
@@ -44,13 +54,33 @@ class Original:
     accessed: Accessed | None
     changing: set[Address] = field(default_factory=set)  # the parts that a step may change
     streams: set[Address] = field(default_factory=set)  # and those that it may draw from
+    pointers: set[Address] = field(default_factory=set)  # see `Bindings.rebound`
+    renewed: set[Address] = field(default_factory=set)
     steps: int = 0  # taken on copies
+    searched: int = 0  # of them, by searches
     report: Callable[[int], Any] | None = None  # is told that number now and then
 
     @property
     def name(self) -> str:
         """For messages."""
         return type(self.env).__name__
+
+    def anchors(self, env: gym.Env) -> Anchors:
+        """Those of the environment or of a copy. What `get_state` gives is all held by value."""
+        if self.accessed is not None:
+            return Anchors(env, {(name,) for name in parts(env)})
+        return Anchors(env, self.changing, self.renewed)
+
+    def forget_absent(self) -> None:
+        """Drop the parts of objects that only an earlier episode had."""
+
+        def is_present(address: Address) -> bool:
+            holder = fetch(self.env, address[:-1])
+            if isinstance(holder, dict | list | tuple):
+                return fetch(holder, address[-1:]) is not MISSING
+            return has_identity(holder)
+
+        self.changing = set(filter(is_present, self.changing))
 
 
 class Still:
@@ -59,6 +89,18 @@ class Still:
     def __init__(self, original: Original) -> None:
         self._original = original
         self.env, self._apart = duplicate(original.env, original.accessed is not None)
+        self._bindings = Bindings(original.env)
+
+    @cached_property
+    def real(self) -> Anchors:
+        """The original's anchors, to be asked for once its changing parts are known."""
+        return self._original.anchors(self._original.env)
+
+    def is_outdated(self) -> bool:
+        """Whether something that no step changes, such as a goal, has changed in the original."""
+        original = self._original
+        pointers = self._bindings.rebound()[0] - original.changing
+        return bool(_outside(pointers, original.changing) or self.changes(original.env))
 
     def changes(self, env: gym.Env) -> list[Address]:
         """The parts in which `env` differs, besides those that steps are known to change."""
@@ -90,7 +132,12 @@ class Twin:
                     "the unwrapped environment or its copy, which must have been reset."
                 ) from error
         self.draws = Draws(own_streams(self.env) | global_streams(self.env), original.streams)
-        self._attributes = dict(vars(self.env))
+        self._attributes, self._bindings = dict(vars(self.env)), Bindings(self.env)
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        """To be asked for once the changing parts are known."""
+        return self.original.anchors(self.env)
 
     def step(self, action: Any, n: int) -> Outcome:
         """Take step n."""
@@ -115,7 +162,7 @@ class Twin:
         layout.write(self.env, n, row)
         outcome = self.step(action, n)
         if not outcome.ended:
-            layout.read(self.env, n + 1, after)
+            layout.read(self.anchors, n + 1, after)
             return outcome
         after[-1] = 1  # all that have ended are in one state
         if self.original.accessed is not None:  # some remember the end, as CartPole does
@@ -124,14 +171,43 @@ class Twin:
 
     def note_changes(self) -> bool:
         """Note the parts that this copy's steps have changed. True if rows leave one out."""
-        original, changes = self.original, self.still.changes(self.env)
-        if changes:
-            known = original.changing | set(changes)
-            original.changing = {a for a in known if all(a[:i] not in known for i in range(len(a)))}
-        return bool(changes) and original.accessed is None
+        original = self.original
+        known = original.changing, original.pointers, original.renewed
+        pointers, renewed = self._bindings.rebound()
+        # Pointers come first, or the objects that they led to would be compared with each other.
+        self._add(pointers | self._bindings.hiding_places)
+        changes = self.still.changes(self.env)
+        self._add(
+            {
+                *changes,
+                *(cell for address in (*changes, *pointers) for cell in self._vacancies(address)),
+            }
+        )
+        changing = original.changing
+        original.pointers = original.pointers | (pointers & changing)
+        original.renewed = original.renewed | _outside(renewed - changing, changing)
+        news = known != (original.changing, original.pointers, original.renewed)
+        return news and original.accessed is None
+
+    def _add(self, addresses: set[Address]) -> None:
+        if not addresses <= self.original.changing:
+            known = self.original.changing | addresses
+            self.original.changing = _outside(known, known)
+
+    def _vacancies(self, address: Address) -> list[Address]:
+        """An object that has entered or left a cell of a list may go to any empty one next."""
+        cells = fetch(self.still.env, address[:-1])
+        if not isinstance(cells, list):
+            return []
+        return [(*address[:-1], i) for i, cell in enumerate(cells) if cell is None]
 
     def note_draws(self) -> bool:
         """Note the streams that they have drawn from. True if one was not set for each step."""
         streams = self.draws.newly_used()
         self.original.streams |= streams
         return bool(streams)
+
+
+def _outside(addresses: set[Address], others: set[Address]) -> set[Address]:
+    """Those that do not lie within one of the others."""
+    return {a for a in addresses if all(a[:i] not in others for i in range(len(a)))}

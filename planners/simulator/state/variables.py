@@ -1,6 +1,5 @@
 """The ways of reading one part of an environment's state into a row of floats, and setting it."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from planners.simulator.state.anatomy import Address, fetch, place
-from planners.simulator.state.codec import Codec
+from planners.simulator.state.codec import Codec, Made, Seen
+from planners.simulator.state.identity import Anchors
 from tsa_gym.arrays import Array
 
 Getter = Callable[[Any], Any]
@@ -23,39 +23,30 @@ class Variable(Protocol):
     address: Address
     codec: Codec
 
-    def read(self, env: Any, n: int, row: Array) -> None: ...
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None: ...
 
-    def write(self, env: Any, n: int, row: Array) -> None: ...
-
-
-def assign(env: Any, address: Address, value: Any, in_place: bool) -> None:
-    """Set a part. One that steps change in place stays the same object, since others may see it."""
-    if in_place:
-        held = fetch(env, address)
-        if type(held) is type(value):
-            if isinstance(held, np.ndarray) and held.shape == value.shape:
-                held[...] = value
-                return
-            if isinstance(held, list | deque | dict | set):
-                held.clear()
-                held.extend(value) if isinstance(held, list | deque) else held.update(value)
-                return
-    place(env, address, value)
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None: ...
 
 
 @dataclass(eq=False)
 class Whole:
-    """A part that is kept entire."""
+    """A part that is kept entire. One that steps change in place stays the same object."""
 
     address: Address
     codec: Codec
     in_place: bool
 
-    def read(self, env: Any, n: int, row: Array) -> None:
-        self.codec.encode(fetch(env, self.address), row)
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
+        self.codec.encode(fetch(env, self.address), row, seen)
 
-    def write(self, env: Any, n: int, row: Array) -> None:
-        assign(env, self.address, self.codec.decode(row), self.in_place)
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None:
+        if not self.in_place:
+            place(env, self.address, self.codec.decode(row, made))
+            return
+        held = made.reused = fetch(env, self.address)
+        value, made.reused = self.codec.decode(row, made), None
+        if value is not held:
+            place(env, self.address, value)
 
 
 @dataclass(eq=False)
@@ -78,11 +69,11 @@ class Accessed:
             return found
         return array[()] if array.dtype.kind in "fiubc" else found
 
-    def read(self, env: Any, n: int, row: Array) -> None:
-        self.codec.encode(self.value(env), row)
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
+        self.codec.encode(self.value(env), row, seen)
 
-    def write(self, env: Any, n: int, row: Array) -> None:
-        self.set_state(env, self.codec.decode(row))
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None:
+        self.set_state(env, self.codec.decode(row, made))
 
 
 @dataclass(eq=False)
@@ -104,13 +95,13 @@ class _History:
 class Growing(_History):
     """A list or an array that steps append to."""
 
-    def read(self, env: Any, n: int, row: Array) -> None:
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
         held = fetch(env, self.address)
-        self.codec.encode(held[max(len(held) - self.window, 0) :], row)
+        self.codec.encode(held[max(len(held) - self.window, 0) :], row, seen)
 
-    def write(self, env: Any, n: int, row: Array) -> None:
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None:
         held, length = fetch(env, self.address), self._end(n)
-        tail = self.codec.decode(row)
+        tail = self.codec.decode(row, made)
         kept = max(length - len(tail), 0)
         if isinstance(held, list):
             held[kept:] = (held[-1:] or tail[:1]) * (kept - len(held)) + tail
@@ -126,13 +117,13 @@ class Preallocated(_History):
     axis: int
     blank: Array  # as it was at `start`, with that axis first
 
-    def read(self, env: Any, n: int, row: Array) -> None:
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
         held, first, end = self._locate(env, n)
-        self.codec.encode(held[first:end], row)
+        self.codec.encode(held[first:end], row, seen)
 
-    def write(self, env: Any, n: int, row: Array) -> None:
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None:
         held, first, end = self._locate(env, n)
-        held[first:end] = self.codec.decode(row)
+        held[first:end] = self.codec.decode(row, made)
         # Another branch may have been here, and a step may add to what it finds.
         held[end : end + self.stride] = self.blank[end : end + self.stride]
 
@@ -156,17 +147,21 @@ class Layout:
         self.relevant, self.numeric = np.zeros((2, self.size), bool)
         for variable, columns in self.slots:
             self.relevant[columns] = self.numeric[columns][1:] = variable.address in relevant
+        # A shared object is held by the first variable that meets it, and the rest refer to that.
+        self._ordered = sorted(self.slots, key=lambda slot: _precedence(slot[0], relevant))
 
-    def read(self, env: Any, n: int, row: Array) -> Array:
-        """Fill a row of zeros with the environment's state."""
-        for variable, columns in self.slots:
-            variable.read(env, n, row[columns])
+    def read(self, anchors: Anchors, n: int, row: Array) -> Array:
+        """Fill a row of zeros with the state of the environment that has these anchors."""
+        env, seen = anchors.env, Seen(anchors.addresses())
+        for variable, columns in self._ordered:
+            variable.read(env, n, row[columns], seen)
         return row
 
     def write(self, env: Any, n: int, row: Array) -> None:
         """Put the environment in the row's state."""
-        for variable, columns in self.slots:
-            variable.write(env, n, row[columns])
+        made = Made(env)
+        for variable, columns in self._ordered:
+            variable.write(env, n, row[columns], made)
 
     def disagreements(self, a: Array, b: Array) -> list[Address]:
         """The relevant variables in which two rows differ by more than rounding."""
@@ -183,3 +178,8 @@ class Layout:
                 or not variable.codec.alike(a[columns.start], b[columns.start])
             )
         ]
+
+
+def _precedence(variable: Variable, relevant: set[Address]) -> tuple[bool, ...]:
+    """So what counts in distances holds its own numbers, and what is filled in place stays put."""
+    return variable.address not in relevant, not getattr(variable, "in_place", False)
