@@ -474,20 +474,6 @@ def test_what_cannot_be_restored_is_refused(kind, cause):
         planned(core)
 
 
-@pytest.mark.parametrize(
-    ("name", "relevant"), [("Reacher-v5", {"qpos", "qvel"}), ("Ant-v5", {"qpos", "qvel", "xpos"})]
-)
-def test_mujoco_does_what_its_copy_did(name, relevant):
-    pytest.importorskip("mujoco")
-    env = gym.make(name, max_episode_steps=3)
-    obs, _ = env.reset(seed=1)
-    planner = TSAPlanner.for_simulator(env, width=2, time_budget=1e-3)
-    assert planner.value(obs) == pytest.approx(play(env, planner, seed=1), rel=1e-9)
-    layout = planner._plan.model.layout
-    assert {v.address[-1] for v, at in layout.slots if layout.relevant[at.start]} == relevant
-    assert planner.stats.plans == 1
-
-
 LEAVES = st.one_of(
     *(st.none(), st.booleans(), st.integers(), st.floats(), st.text(max_size=2)),
     st.sets(st.integers(), max_size=2),

@@ -235,7 +235,7 @@ def test_a_door_that_is_given_another_lock_is_planned_for_again():
 
 
 class Rooms(gym.Env):
-    """Cells in one list, as in MiniGrid. A key can be dropped anywhere, and a door notes its use."""
+    """Cells in one list, as in MiniGrid. The key can be dropped in any of them."""
 
     action_space = spaces.Discrete(3)
     observation_space = spaces.Discrete(12)

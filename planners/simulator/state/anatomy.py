@@ -20,6 +20,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from planners.simulator.state.physics import components, get_part, is_mujoco_data, set_part
+
 Address = tuple[Any, ...]  # the attribute names, keys and indices that lead to a part
 
 SEQUENCES = (list, tuple, deque)
@@ -33,13 +35,6 @@ _INDEXED = (dict, *SEQUENCES)
 _VALUES = (*_PLAIN, Enum, type, ModuleType, frozenset, range, np.dtype)
 _NO_STATE = (*STREAMS, gym.Space, EnvSpec)
 _DISPLAY_LIBRARIES = {"pygame", "pyglet", "matplotlib", "mpl_toolkits", "glfw"}
-# MuJoCo's integration state, then what it derives a substep earlier, which a reward may read.
-_MUJOCO_FIELDS = (
-    *("time", "qpos", "qvel", "act", "history", "plugin_state", "qacc_warmstart", "ctrl"),
-    *("qfrc_applied", "xfrc_applied", "eq_active", "mocap_pos", "mocap_quat", "userdata"),
-    *("xpos", "xquat", "xmat", "xipos", "site_xpos", "site_xmat", "geom_xpos", "subtree_com"),
-    *("cvel", "qacc", "cfrc_ext", "qfrc_actuator", "sensordata"),
-)
 
 
 class Missing(Enum):
@@ -64,11 +59,6 @@ def is_display(value: Any) -> bool:
 def is_tensor(value: Any) -> bool:
     """Whether the value is a PyTorch tensor."""
     return library(value) == "torch" and hasattr(value, "detach")
-
-
-def is_mujoco_data(value: Any) -> bool:
-    """Whether the value is an `MjData`, told without importing MuJoCo."""
-    return type(value).__name__ == "MjData"
 
 
 def is_no_state(value: Any) -> bool:
@@ -104,14 +94,16 @@ def parts(value: Any) -> Mapping[Any, Any]:
         return dict(enumerate(value))
     if library(value) in _SEALED_LIBRARIES or is_display(value) or is_tensor(value):
         return {}
-    names: Any = _MUJOCO_FIELDS
+    names: Any
     if isinstance(value, FunctionType):
         names = ("__closure__", "__defaults__")
     elif isinstance(value, MethodType | BuiltinMethodType):
         names = ("__self__",)
     elif isinstance(value, CellType):
         names = ("cell_contents",)
-    elif not is_mujoco_data(value):
+    elif is_mujoco_data(value):
+        names = components()
+    else:
         names = [*getattr(value, "__dict__", ()), *_declared(type(value))]  # type: ignore[arg-type]
     return {name: part for name in names if (part := _part(value, name)) is not MISSING}
 
@@ -144,6 +136,8 @@ def place(root: Any, address: Address, value: Any) -> None:
     holder, key = fetch(root, address[:-1]), address[-1]
     if isinstance(holder, _INDEXED):
         holder[key] = value  # type: ignore[index]
+    elif is_mujoco_data(holder):
+        set_part(holder, key, value)
     elif value is MISSING:
         vars(holder).pop(key, None)
     else:
@@ -269,7 +263,9 @@ def _declared(kind: type) -> list[str]:
 
 def _part(holder: Any, key: Any) -> Any:
     try:
-        return holder[key] if isinstance(holder, _INDEXED) else getattr(holder, key)
+        if isinstance(holder, _INDEXED):
+            return holder[key]
+        return get_part(holder, key) if is_mujoco_data(holder) else getattr(holder, key)
     except (AttributeError, LookupError, TypeError, ValueError):
         return MISSING
 

@@ -206,7 +206,7 @@ def _split(value: Any, numbers: list[float], seen: Seen) -> Form:
 
 
 def _split_object(value: Any, numbers: list[float], seen: Seen) -> Form:
-    """The same for an object at its first meeting. What builds it must number it before its parts."""
+    """The same for an object met for the first time. Its builder numbers it before its parts."""
     kind = type(value)
     if kind is np.ndarray:
         return _split_array(value, numbers, seen)

@@ -16,11 +16,11 @@ from planners.simulator.state.anatomy import (
     differences,
     fetch,
     is_display,
-    is_mujoco_data,
     parts,
     place,
     walk,
 )
+from planners.simulator.state.physics import arrays, is_mujoco_data
 
 # Types that need not be copied. A bare `object` is a marker, which a step may know by another name.
 _READ_ONLY = ("SuperLU", "lock", "RLock", "object")
@@ -145,8 +145,7 @@ class _Memo:
         fields = [
             (data, name, field)
             for data in filter(is_mujoco_data, found)
-            for name, field in parts(data).items()
-            if isinstance(field, np.ndarray)
+            for name, field in arrays(data).items()
         ]
         for view in found:
             if type(view) is not np.ndarray or view.base is None or view.dtype.hasobject:

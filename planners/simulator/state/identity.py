@@ -16,6 +16,7 @@ from planners.simulator.state.anatomy import (
     is_no_state,
     parts,
 )
+from planners.simulator.state.physics import is_mujoco_data
 
 
 class Bindings:
@@ -114,7 +115,7 @@ def _edges(env: Any, skipped: Set[Address]) -> Iterator[tuple[Address, Any, Any]
                 continue
             if tracked:
                 yield (*address, key), holder, part
-            if id(part) not in seen and not is_no_state(part):
+            if id(part) not in seen and not (is_no_state(part) or is_mujoco_data(part)):
                 seen.add(id(part))
                 queue.append(((*address, key), part))
 

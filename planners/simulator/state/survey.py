@@ -1,17 +1,27 @@
 """Find an environment's state: what its steps change, and the least of that which restores it."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from planners.simulator.state.anatomy import Address, fetch
+from planners.simulator.state.anatomy import Address, fetch, walk
 from planners.simulator.state.codec import Codec, is_storable, numbers_in
+from planners.simulator.state.leftovers import fields_read
+from planners.simulator.state.physics import is_mujoco_data
 from planners.simulator.state.rehearsal import kept, rehearse
-from planners.simulator.state.trials import Sample, Trials, length, snapshot
+from planners.simulator.state.trials import Sample, Snapshot, Trials, length, snapshot
 from planners.simulator.state.twin import ADVICE, Original, Still, Twin
-from planners.simulator.state.variables import Growing, Layout, Preallocated, Variable, Whole
+from planners.simulator.state.variables import (
+    AllData,
+    Growing,
+    Layout,
+    Preallocated,
+    Variable,
+    Whole,
+)
 from tsa_gym.arrays import Array
 
 _BULKY = 4096  # numbers; a smaller part is restored even if nothing seems to depend on it
@@ -29,24 +39,20 @@ def survey(original: Original, still: Still, probes: list[Probe], start: int) ->
     """A layout that restores every step of the probes. Raises `ValueError` if there is none."""
     lengths = [_explore(original, still, probe.actions, start) for probe in probes]
     still.require_untouched()
-    if (accessed := original.accessed) is not None:
-        codec = Codec(len(numbers_in(accessed.value(original.env))))
-        layout = Layout([replace(accessed, codec=codec)], {accessed.address})
-    else:
-        layout = _lay_out(_sample(original, still, probes, lengths, start))
-    if layout.size * max(lengths) > _LARGEST:
-        raise ValueError(
-            f"A step of {original.name} depends on {layout.size:,} numbers, too many to keep for "
-            f"{max(lengths)} steps. Its reward may read a whole history. Lower lookahead, or keep "
-            "a running total in place of the history."
-        )
-    runs = [rehearse(Twin(original, still), layout, p.actions, start, False) for p in probes]
-    early = np.vstack([run.rows[:4] for run in runs])  # before anything can blow up
-    layout.typical = np.abs(early).max(axis=0)
-    twin = Twin(original, still)
-    if any(run.first_failure(twin, layout) is not None for run in runs):
-        raise unrestorable(original)
-    return layout
+    for layout in _layouts(original, still, probes, lengths, start):
+        if layout.size * max(lengths) > _LARGEST:
+            raise ValueError(
+                f"A step of {original.name} depends on {layout.size:,} numbers, too many to keep "
+                f"for {max(lengths)} steps. Its reward may read a whole history. Lower lookahead, "
+                "or keep a running total in place of the history."
+            )
+        runs = [rehearse(Twin(original, still), layout, p.actions, start, False) for p in probes]
+        early = np.vstack([run.rows[:4] for run in runs])  # before anything can blow up
+        layout.typical = np.abs(early).max(axis=0)
+        twin = Twin(original, still)
+        if all(run.first_failure(twin, layout) is None for run in runs):
+            return layout
+    raise unrestorable(original)
 
 
 def unrestorable(original: Original) -> ValueError:
@@ -73,25 +79,49 @@ def _sample(
 ) -> Trials:
     """Run the probes again, keeping their first steps, their last, and a few between."""
     addresses = sorted(original.changing, key=repr)
+    datas = [a for a, part in walk(original.env) if is_mujoco_data(part) and _moves(original, a)]
     samples, rebound, tried = [], set(original.pointers), Twin(original, still)
     for probe, count in zip(probes, lengths, strict=True):
         twin = Twin(original, still)
         objects = {address: fetch(twin.env, address) for address in addresses}
         levels = {0, 1, 2, count // 4, count // 2, count - 1, probe.level}
         for level, action in enumerate(probe.actions[:count]):
-            before = snapshot(twin, addresses, tried) if level in levels else None
+            if sampled := level in levels:
+                before, data = snapshot(twin, addresses, tried), _copies(twin, datas)
             outcome = kept(twin.step(action, start + level))
             rebound |= {a for a in addresses if fetch(twin.env, a) is not objects[a]}
-            if before is not None:
-                after = snapshot(twin, addresses, tried)
-                samples.append(Sample(start + level, action, before, after, outcome))
+            if sampled:
+                after, left = snapshot(twin, addresses, tried), _copies(twin, datas)
+                samples.append(Sample(start + level, action, before, after, outcome, data, left))
     return Trials(tried, samples, set(addresses) - rebound)
 
 
-def _lay_out(trials: Trials) -> Layout:
+def _moves(original: Original, address: Address) -> bool:
+    return any(part[:-1] == address for part in original.changing)
+
+
+def _copies(twin: Twin, addresses: list[Address]) -> Snapshot:
+    return {address: copy.copy(fetch(twin.env, address)) for address in addresses}
+
+
+def _layouts(
+    original: Original, still: Still, probes: list[Probe], lengths: list[int], start: int
+) -> Iterator[Layout]:
+    """The least that seems to restore a step; then that with all of MuJoCo's data."""
+    if (accessed := original.accessed) is not None:
+        codec = Codec(len(numbers_in(accessed.value(original.env))))
+        yield Layout([replace(accessed, codec=codec)], {accessed.address})
+        return
+    trials = _sample(original, still, probes, lengths, start)
+    datas = list(trials.samples[0].data)
+    for address in datas:
+        trials.add_fields(address, fields_read(trials, address))
     relevant = trials.relevant()
-    chosen = [_variable(trials, address, relevant) for address in trials.samples[0].before]
-    return Layout([variable for variable in chosen if variable is not None], relevant)
+    chosen = [_variable(trials, a, relevant) for a in sorted(trials.samples[0].before, key=repr)]
+    variables = [variable for variable in chosen if variable is not None]
+    yield Layout(variables, relevant)
+    if datas:
+        yield Layout([*map(AllData, datas), *variables], relevant)
 
 
 def _variable(trials: Trials, address: Address, relevant: set[Address]) -> Variable | None:

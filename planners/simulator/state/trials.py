@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sized
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from planners.simulator.state.anatomy import (
     refill,
 )
 from planners.simulator.state.codec import Made, Seen, close
+from planners.simulator.state.physics import copy_data
 from planners.simulator.state.rehearsal import kept, same_pay
 from planners.simulator.state.twin import Outcome, StepError, Twin
 from planners.simulator.state.variables import Variable
@@ -36,6 +38,8 @@ class Sample:
     before: Snapshot
     after: Snapshot
     outcome: Outcome
+    data: Snapshot  # all of MuJoCo's, before the step
+    data_after: Snapshot
 
 
 def snapshot(twin: Twin, addresses: list[Address], onto: Twin) -> Snapshot:
@@ -71,12 +75,47 @@ class Trials:
             for other in self._other_values(sample, address):
                 self._restore(sample, address, other)
                 variable.write(env, sample.n, row, Made(env))
-                changed = self._retake(sample)
+                changed = self.retake(sample)
                 if changed is None or changed & (relevant - {address}):
                     return False
                 if not close(self._row(variable, fetch(env, address), sample.n + 1), expected):
                     return False
         return True
+
+    def add_fields(self, address: Address, fields: list[str]) -> None:
+        """Count these fields of MuJoCo's data there among the changing parts."""
+        for sample in self.samples:
+            for name in fields:
+                sample.before[*address, name] = getattr(sample.data[address], name)
+                sample.after[*address, name] = getattr(sample.data_after[address], name)
+
+    def other_moments(self, sample: Sample) -> list[Sample]:
+        """The first sample, the last, and one from another run at about the same time."""
+        samples = self.samples
+        peer = samples[(samples.index(sample) + len(samples) // 2) % len(samples)]
+        return [samples[0], max(samples, key=lambda other: (other.n, other is not sample)), peer]
+
+    def restore(self, sample: Sample, but: Address | None = None) -> None:
+        """Put the copy in the state before the sample's step."""
+        for address, data in sample.data.items():
+            copy_data(fetch(self.twin.env, address), data)
+        self._set({part: value for part, value in sample.before.items() if part != but})
+
+    def retake(self, sample: Sample) -> set[Address] | None:
+        """The parts that come out otherwise than in the sample; None if the outcome does."""
+        try:
+            found = kept(self.twin.step(sample.action, sample.n))
+        except StepError:
+            return None
+        if not same_pay(found, sample.outcome) or not close(found.obs, sample.outcome.obs):
+            return None
+        now = {address: fetch(self.twin.env, address) for address in sample.after}
+        anchors = self.twin.anchors.addresses()
+        return {
+            a
+            for a, v in sample.after.items()
+            if not (equal(now[a], v) or close(now[a], v, anchors))
+        }
 
     def _reach(self, address: Address) -> set[Address] | None:
         """The parts that this one bears on within a step; None if it bears on the outcome."""
@@ -84,7 +123,7 @@ class Trials:
         for sample in self.samples:
             for other in self._other_values(sample, address):
                 self._restore(sample, address, other)
-                changed = self._retake(sample)
+                changed = self.retake(sample)
                 if changed is None:
                     return None
                 reached |= changed
@@ -112,32 +151,15 @@ class Trials:
         )
 
     def _other_values(self, sample: Sample, address: Address) -> list[Any]:
-        """The part's first value, its last, and one from another run at about the same time."""
-        samples = self.samples
-        peer = samples[(samples.index(sample) + len(samples) // 2) % len(samples)]
-        last = max(samples, key=lambda other: (other.n, other is not sample))
-        values = samples[0].before[address], last.after[address], peer.before[address]
-        return [value for value in values if not equal(value, sample.before[address])]
+        """The part at those moments, or else at any moment at which it differed."""
+        (first, last, peer), own = self.other_moments(sample), sample.before[address]
+        values = first.before[address], last.after[address], peer.before[address]
+        others = (s.after[address] for s in self.samples if not equal(s.after[address], own))
+        return [value for value in values if not equal(value, own)] or list(islice(others, 1))
 
     def _restore(self, sample: Sample, address: Address, other: Any) -> None:
-        self._set({part: value for part, value in sample.before.items() if part != address})
+        self.restore(sample, but=address)
         self._set({address: other})  # last, so that a view of it does not undo this
-
-    def _retake(self, sample: Sample) -> set[Address] | None:
-        """The parts that come out otherwise than in the sample; None if the outcome does."""
-        try:
-            found = kept(self.twin.step(sample.action, sample.n))
-        except StepError:
-            return None
-        if not same_pay(found, sample.outcome) or not close(found.obs, sample.outcome.obs):
-            return None
-        now = {address: fetch(self.twin.env, address) for address in sample.after}
-        anchors = self.twin.anchors.addresses()
-        return {
-            a
-            for a, v in sample.after.items()
-            if not (equal(now[a], v) or close(now[a], v, anchors))
-        }
 
     def _row(self, variable: Variable, value: Any, n: int) -> Array:
         self._set({variable.address: value})

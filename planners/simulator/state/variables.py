@@ -1,20 +1,24 @@
 """The ways of reading one part of an environment's state into a row of floats, and setting it."""
 
+import pickle
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from planners.simulator.state.anatomy import Address, fetch, place
+from planners.simulator.state.anatomy import Address, fetch, name_of, place
 from planners.simulator.state.codec import Codec, Made, Seen
 from planners.simulator.state.identity import Anchors
+from planners.simulator.state.physics import copy_data
 from tsa_gym.arrays import Array
 
 Getter = Callable[[Any], Any]
 Setter = Callable[[Any, Any], None]
 
 _ROUNDING = 1e-5  # what float32 states and actions can add up to
+_MOST_BYTES = 2**30  # of copies of MuJoCo's data, in one episode
 
 
 class Variable(Protocol):
@@ -74,6 +78,31 @@ class Accessed:
 
     def write(self, env: Any, n: int, row: Array, made: Made) -> None:
         self.set_state(env, self.codec.decode(row, made))
+
+
+@dataclass(eq=False)
+class AllData:
+    """All of MuJoCo's data, for a step that reads the last one's contacts. It is slow to keep."""
+
+    address: Address
+    codec: Codec = field(default_factory=lambda: Codec(0))
+    _bytes: int = 0
+
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
+        packed = zlib.compress(pickle.dumps(fetch(env, self.address)), 1)
+        self._bytes += len(packed)
+        if self._bytes > _MOST_BYTES:
+            raise ValueError(
+                f"A step of {type(env).__name__} reads the contacts or constraint forces that the "
+                f"step before left in {name_of(self.address)}, so each node keeps all of that, and "
+                "they have filled a gigabyte. Save what it reads in an attribute at the end of a "
+                "step, or lower lookahead or width."
+            )
+        self.codec.encode(packed, row, seen)
+
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None:
+        packed = self.codec.decode(row, made)
+        copy_data(fetch(env, self.address), pickle.loads(zlib.decompress(packed)))
 
 
 @dataclass(eq=False)
@@ -181,5 +210,9 @@ class Layout:
 
 
 def _precedence(variable: Variable, relevant: set[Address]) -> tuple[bool, ...]:
-    """So what counts in distances holds its own numbers, and what is filled in place stays put."""
-    return variable.address not in relevant, not getattr(variable, "in_place", False)
+    """So what counts in distances holds its own numbers, and what is filled in place stays put.
+
+    All of MuJoCo's data goes before any part of it.
+    """
+    in_place = isinstance(variable, Whole) and variable.in_place
+    return not isinstance(variable, AllData), variable.address not in relevant, not in_place
