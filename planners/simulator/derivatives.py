@@ -42,7 +42,7 @@ class Derivatives:
         """
         space, frame, rank = self._space, self._frame, len(self._frame.directions)
         # An environment may refuse actions beyond its bounds, so probes centre a little inside.
-        margin = _INCREMENT * (space.high - space.low) / 2
+        margin = _INCREMENT * (space.box[1] - space.box[0]) / 2
         inside = np.clip(path.controls, space.low + margin, space.high - margin)
         states = path.states[:-1] @ frame.coordinates
         centres, running = np.hstack([states, inside / frame.span]), path.states[:-1, -1] == 0

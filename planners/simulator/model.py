@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from planners.core.controls import ControlSpace
+from planners.simulator.actions import as_actions
 from planners.simulator.state.twin import Discovery, Twin
 from planners.simulator.state.variables import Layout
 from tsa_gym.arrays import Array, Gradients
@@ -15,24 +14,6 @@ from tsa_gym.constraints import Constraints
 # the first searches, which random runs have told little, are looked at after each such share of
 # their steps, until that comes to `_LOOK_EVERY`.
 _LOOK_SHARE, _LOOK_EVERY = 1 / 16, 2000
-
-
-def control_space(space: spaces.Space) -> ControlSpace:
-    """The controls of a bounded Box, or of a Discrete space."""
-    if isinstance(space, spaces.Discrete):
-        members = float(space.start) + np.arange(int(space.n), dtype=float)[:, None]
-        return ControlSpace(members[0], members[-1], members, relaxable=False)
-    if isinstance(space, spaces.Box) and space.is_bounded() and space.dtype.kind == "f":  # type: ignore[union-attr]
-        return ControlSpace(space.low.ravel().astype(float), space.high.ravel().astype(float))
-    raise ValueError(
-        f"for_simulator needs a Discrete or a bounded real Box action space, got {space}. "
-        "Give the environment finite action bounds."
-    )
-
-
-def as_actions(space: Any, controls: Array) -> Array:
-    """(k, m) controls as k of the space's actions."""
-    return controls.astype(space.dtype).reshape(-1, *space.shape)
 
 
 class SimulatorModel(Constraints):
@@ -52,12 +33,12 @@ class SimulatorModel(Constraints):
         after[:, -1] = states[:, -1]
         running = (states[:, -1] == 0).nonzero()[0].tolist()
         actions = as_actions(self.twin.original.env.action_space, controls)
-        layout, step, least = self.layout, self.twin.step_from, self.least_costs
+        layout, step, least = self.layout, self.twin.step_from, self.least_costs.tolist()
         for i in running:
             _, reward, ended = step(layout, states[i], actions[i], n, after[i])
             costs[i] = -reward
-            if -reward < least[int(ended)]:
-                least[int(ended)] = -reward
+            if -reward < least[ended]:
+                least[ended] = self.least_costs[int(ended)] = -reward
             self._until_look -= 1
             if self._until_look < 0:
                 self.look()
@@ -69,8 +50,6 @@ class SimulatorModel(Constraints):
         original.searched += self._between_looks - self._until_look
         self._between_looks = min(int(_LOOK_SHARE * original.searched), _LOOK_EVERY)
         self._until_look = self._between_looks
-        if original.report is not None:
-            original.report(original.steps)
         if self.twin.note_changes() | self.twin.note_draws():
             raise Discovery
 

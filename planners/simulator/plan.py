@@ -6,8 +6,11 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.controls import ControlSpace
+from planners.simulator.actions import as_actions, boxed
 from planners.simulator.hull import Spread
-from planners.simulator.model import SimulatorModel, as_actions
+from planners.simulator.model import SimulatorModel
+from planners.simulator.reach import with_working_box
+from planners.simulator.refine import Refined
 from planners.simulator.search import Found, Search
 from planners.simulator.state.rehearsal import Rehearsal, rehearse
 from planners.simulator.state.survey import Probe, survey, unrestorable
@@ -26,6 +29,7 @@ class Plan:
 
     found: Found
     model: SimulatorModel
+    space: ControlSpace  # with the working box of its episode
     rehearsal: Rehearsal
     spread: Spread
     visited: Array  # the episode's rows, up to the path's first
@@ -50,26 +54,25 @@ class Pipeline:
     width: int | None
     nodes: int = 0
 
-    def survey(self, still: Still, steps: range, failed: list[Probe]) -> Layout:
-        """A layout from two runs of random actions, and from the plans that showed up others."""
-        space, rng = self.space, np.random.default_rng(0)
-        shape = (2, len(steps), len(space.low))
-        runs = space.nearest(rng.uniform(space.low, space.high, shape))
-        probes = [Probe(as_actions(self.original.env.action_space, run)) for run in runs]
-        return survey(self.original, still, probes + failed, steps.start)
+    def try_out(self, steps: range) -> None:
+        """Raise `ValueError` if the environment's state cannot be found and restored."""
+        still = Still(self.original)
+        self._survey(with_working_box(self.space, self.original, still, steps), still, steps, [])
 
     def make(self, steps: range, receding: bool, previous: Plan | None, deadline: Deadline) -> Plan:
         """A plan from the original's present state. `previous` is from the same episode."""
         original, still = self.original, Still(self.original)
-        layout = None if previous is None else previous.model.layout
         failed: list[Probe] = []
         if previous is None:
             original.forget_absent()
+            layout, space = None, with_working_box(self.space, original, still, steps)
+        else:
+            layout, space = previous.model.layout, previous.space
         while len(failed) < _MOST_PROBES:
-            layout = layout or self.survey(still, steps, failed)
+            layout = layout or self._survey(space, still, steps, failed)
             try:
-                model = SimulatorModel(Twin(original, still), layout)
-                plan = self._attempt(model, steps, receding, previous, deadline)
+                model = SimulatorModel(Twin(original, still, watched=True), layout)
+                plan = self._attempt(model, space, steps, receding, previous, deadline)
             except Discovery:
                 layout = None
                 continue
@@ -81,9 +84,19 @@ class Pipeline:
             failed.append(Probe(plan.rehearsal.actions, level))
         raise unrestorable(original)
 
+    def _survey(
+        self, space: ControlSpace, still: Still, steps: range, failed: list[Probe]
+    ) -> Layout:
+        """A layout from two runs of random actions, and from the plans that showed up others."""
+        rng, (low, high) = np.random.default_rng(0), space.box
+        runs = space.nearest(rng.uniform(low, high, (2, len(steps), len(low))))
+        probes = [Probe(as_actions(self.original.env.action_space, run)) for run in runs]
+        return survey(self.original, still, probes + failed, steps.start)
+
     def _attempt(
         self,
         model: SimulatorModel,
+        space: ControlSpace,
         steps: range,
         receding: bool,
         previous: Plan | None,
@@ -101,9 +114,13 @@ class Pipeline:
             visited = np.vstack([previous.visited, passed, root])[-_REMEMBERED:]
             explore = not _is_near(previous, root, steps.start)
             expires = expires if explore else previous.expires
-        search = Search(model, self.space, spread, visited, steps, receding, self.width, deadline)
+        tried = boxed(space) if explore else space
+        search = Search(model, tried, spread, visited, steps, receding, self.width, deadline)
         try:
             found = search.run(carried, explore)
+            if explore and space.working and space.members is None and found.path.cost < np.inf:
+                search.space = space  # trees stay inside the working box, but a refinement need not
+                found = search.run(Refined(found.path), False)
         finally:
             self.nodes += search.nodes
         model.look()
@@ -113,8 +130,9 @@ class Pipeline:
                 "ends in NaN or infinity. Check its rewards, or lower lookahead."
             )
         actions = as_actions(self.original.env.action_space, found.path.controls)
-        rehearsal = rehearse(Twin(self.original, twin.still), layout, actions, steps.start, True)
-        return Plan(found, model, rehearsal, spread, visited, expires)
+        fresh = Twin(self.original, twin.still, watched=True)
+        rehearsal = rehearse(fresh, layout, actions, steps.start, True)
+        return Plan(found, model, space, rehearsal, spread, visited, expires)
 
 
 def _is_near(previous: Plan, row: Array, n: int) -> bool:

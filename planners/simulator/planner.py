@@ -1,5 +1,6 @@
 """The tree planner for any Gymnasium environment that can be copied."""
 
+import copy
 import sys
 import time
 import warnings
@@ -17,12 +18,12 @@ from planners.base import Planner
 from planners.core.budget import Deadline
 from planners.core.compiled import planning
 from planners.planning.stats import Stats
-from planners.simulator.model import control_space
+from planners.simulator.actions import control_space
 from planners.simulator.plan import Pipeline, Plan
 from planners.simulator.state.codec import Codec
 from planners.simulator.state.copying import duplicate, start_episode
 from planners.simulator.state.streams import borrowed
-from planners.simulator.state.twin import Original, StepError, Still
+from planners.simulator.state.twin import Original, StepError
 from planners.simulator.state.variables import Accessed, Getter, Setter
 from planners.simulator.watch import Watch, departures
 from tsa_gym import checks
@@ -31,6 +32,7 @@ from tsa_gym.limits import MAX_STEPS
 _ENDLESS_LOOKAHEAD = 200
 _LONGEST_LOOKAHEAD = 1000
 _TRIAL_STEPS = 25
+_LONG_PLAN = 1.0  # seconds: a user starts to wonder after about this long
 _TRANSPARENT = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
 
@@ -47,7 +49,7 @@ class SimulatorPlanner(Planner):
         time_budget: float | None,
         *,
         check: bool = True,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise TypeError(
@@ -77,14 +79,15 @@ class SimulatorPlanner(Planner):
         self.stats = Stats()
         original = Original(self._env.unwrapped, self._accessed)
         self._pipeline = Pipeline(original, self._space, self._width)
-        self._watch = Watch(self._outer_actions, self._space)
+        self._watch = Watch(self._outer_actions)
         self._plan: Plan | None = None
         self._n, self._acted = 0, False  # at the latest call
 
     def act(self, obs: Any) -> Any:
         plan, level = self._current(obs)
         self._acted = True
-        action = self._outer_actions(plan.rehearsal.actions[[level]])
+        planned: Any = copy.deepcopy(plan.rehearsal.actions[level : level + 1])
+        action = self._outer_actions(planned)
         shape = self._env.observation_space.shape
         return action if shape is not None and np.ndim(obs) > len(shape) else action[0]
 
@@ -146,7 +149,7 @@ class SimulatorPlanner(Planner):
             plans=self.stats.plans + 1,
             seconds=self.stats.seconds + time.perf_counter() - started,
             stage=plan.found.stage,
-            converged=plan.found.refined.converged or self._space.members is not None,
+            converged=plan.found.refined.converged or plan.space.members is not None,
         )
         return plan
 
@@ -154,8 +157,7 @@ class SimulatorPlanner(Planner):
         """Refuse an unfit environment now, and not in the middle of an episode."""
 
         def survey(env: gym.Env) -> None:
-            original = Original(env, self._accessed)
-            Pipeline(original, self._space, None).survey(Still(original), range(_TRIAL_STEPS), [])
+            Pipeline(Original(env, self._accessed), self._space, None).try_out(range(_TRIAL_STEPS))
 
         with self._on_copies():
             env = self._env.unwrapped
@@ -178,10 +180,14 @@ class SimulatorPlanner(Planner):
 
     @contextmanager
     def _bar(self) -> Iterator[None]:
-        original, before = self._pipeline.original, self._pipeline.original.steps
+        original, asked = self._pipeline.original, self._progress
         options: dict[str, Any] = {"unit": " simulator steps", "unit_scale": True, "leave": False}
-        with tqdm(desc="Planning", disable=not self._progress, **options) as bar:
-            original.report = lambda steps: bar.update(steps - before - bar.n)
+        # Where `disable` is None, tqdm shows the bar only on a terminal.
+        options |= (
+            {"disable": None, "delay": _LONG_PLAN} if asked is None else {"disable": not asked}
+        )
+        with tqdm(desc="Planning", **options) as bar:
+            original.report = None if bar.disable else bar.update
             try:
                 yield
             finally:

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import optimize
 
 from planners.adapters.layers import OuterActions
-from planners.core.controls import ControlSpace
 from planners.core.errors import PlanWarning
-from planners.simulator.model import as_actions
+from planners.simulator.actions import as_actions
 from planners.simulator.plan import Plan
 from planners.simulator.state.anatomy import name_of
 from planners.simulator.state.codec import close, numbers_in
@@ -31,8 +30,8 @@ def departures(plan: Plan, n: int) -> list[str]:
 class Watch:
     """Counts the recent real steps that a copy got wrong, although they were not random."""
 
-    def __init__(self, actions: OuterActions, space: ControlSpace) -> None:
-        self._space, self._warned = space, False
+    def __init__(self, actions: OuterActions) -> None:
+        self._warned = False
         self._actions, self._suspects = actions, list(actions.suspects)
         self._misses: deque[bool] = deque(maxlen=_RECENT)
 
@@ -51,7 +50,7 @@ class Watch:
             return
         self._misses.append(bool(wrong))
         if wrong and sum(self._misses) >= _MOST_MISSES:
-            if self._suspects or not (in_state and _by_another_action(plan, n, self._space)):
+            if self._suspects or not (in_state and _by_another_action(plan, n)):
                 raise ValueError(self._complaint(plan, wrong))
             self._misses.clear()
             if not self._warned:
@@ -81,11 +80,11 @@ class Watch:
         )
 
 
-def _by_another_action(plan: Plan, n: int, space: ControlSpace) -> bool:
+def _by_another_action(plan: Plan, n: int) -> bool:
     """Whether some action takes the copy to the real state, and not merely because any would."""
     model, layout, path = plan.model, plan.model.layout, plan.found.path
     real = layout.read(model.twin.still.real, n, np.zeros(layout.size))
-    before = path.states[n - 1 - path.start]
+    space, before = plan.space, path.states[n - 1 - path.start]
 
     def after(control: Array) -> Array:
         row, actions = np.zeros(layout.size), model.twin.original.env.action_space
@@ -100,7 +99,9 @@ def _by_another_action(plan: Plan, n: int, space: ControlSpace) -> bool:
     sizes, middle = np.maximum(np.abs(real), layout.typical)[columns], np.full(len(space.low), 2.0)
 
     def misses(shares: Array) -> Array:
-        return (after(space.low + space.half_range * (shares - 1)) - real)[columns] / sizes
+        return (after(space.nearest(space.box[0] + space.half_range * (shares - 1))) - real)[
+            columns
+        ] / sizes
 
     # From 1 to 3, since the increments are relative and must survive float32.
     fit = optimize.least_squares(

@@ -20,7 +20,9 @@ from scipy.sparse.linalg import splu
 
 from planners import TSAPlanner
 from planners.simulator.state.anatomy import equal, name_of
-from planners.simulator.state.codec import Codec, Made, Seen
+from planners.simulator.state.build import Made
+from planners.simulator.state.codec import Codec
+from planners.simulator.state.forms import Seen
 
 STEPS = 10
 MODULE_STREAM = np.random.default_rng(5)

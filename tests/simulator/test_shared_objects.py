@@ -13,7 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from planners import TSAPlanner, rollout
-from planners.simulator.state.codec import Codec, Made, Seen
+from planners.simulator.state.build import Made
+from planners.simulator.state.codec import Codec
+from planners.simulator.state.forms import Seen
 
 STEPS, LEFT, RIGHT, USE = 6, 0, 1, 2
 NOTHING = object()

@@ -1,4 +1,5 @@
 import copy
+import io
 import itertools
 import pickle
 
@@ -184,11 +185,26 @@ def test_a_near_ending_does_not_hide_a_better_one():
     assert -rollout(env, TSAPlanner.for_simulator(env), seed=0).cost == pytest.approx(9.8)
 
 
-def test_progress_is_shown_on_request(capsys):
-    env = wrappers.TimeLimit(Corridor(), 30)
-    for progress in (False, True):
-        rollout(env, TSAPlanner.for_simulator(env, progress=progress), seed=0)
-        assert ("simulator steps" in capsys.readouterr().err) == progress
+@pytest.mark.parametrize(
+    ("progress", "terminal", "long", "shown"),
+    [
+        (None, True, True, True),
+        (None, True, False, False),
+        (None, False, True, False),
+        (False, True, True, False),
+        (True, False, False, True),
+    ],
+)
+def test_a_long_plan_shows_progress_on_a_terminal(monkeypatch, progress, terminal, long, shown):
+    screen, clock = io.StringIO(), itertools.count(0.0, 0.1 * long)
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
+    env = wrappers.TimeLimit(Corridor(), 5)
+    TSAPlanner.for_simulator(env, progress=progress).act(env.reset(seed=0)[0])
+    assert ("simulator steps" in screen.getvalue()) == shown
+    # A slow simulator takes few steps, and the count must move all the same.
+    assert (screen.getvalue().count("Planning") > 10) == (shown and long)
 
 
 def test_wrappers_and_pickling():
@@ -230,16 +246,11 @@ class Timed(Corridor):
         return np.float32([self.state]), 0.0, self.clock >= 20, False, {}
 
 
-class Unbounded(Corridor):
-    action_space = spaces.Box(-np.inf, np.inf, (1,))
-
-
 @pytest.mark.parametrize(
     ("env", "arguments", "cause"),
     [
         (Momentum(), STATE_ONLY, "hidden state"),
         (Timed(), STATE_ONLY, "hidden state"),
-        (Unbounded(), {}, "bounded"),
         (Slider(), {"get_state": ACCESSORS["get_state"]}, "together"),
         (Slider(), ACCESSORS | {"set_state": lambda env, state: None}, "cannot be restored"),
         (Slider(), ACCESSORS | {"get_state": lambda env: {"x": 1}}, "set_state failed"),

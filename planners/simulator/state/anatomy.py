@@ -28,6 +28,7 @@ SEQUENCES = (list, tuple, deque)
 STREAMS = (np.random.Generator, np.random.RandomState, random.Random)
 CONTAINERS = (list, dict, set, deque, np.ndarray, *STREAMS)
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
+_PLAIN_TYPES = frozenset({bool, *_PLAIN, *np.sctypeDict.values()} - {np.void})
 _SEALED = (*_PLAIN, *STREAMS, np.ndarray, Enum, type, ModuleType)
 _SEALED_LIBRARIES = {"logging", "numba", "jax", "jaxlib"}
 _FILLED = (list, deque, dict, set)
@@ -66,14 +67,22 @@ def is_no_state(value: Any) -> bool:
     return isinstance(value, _NO_STATE) or is_display(value)
 
 
+def is_plain(value: Any) -> bool:
+    """Whether the value is a number, a text or a flat tuple of them, as most of a table is."""
+    if type(value) is tuple:
+        return _PLAIN_TYPES.issuperset(map(type, value))
+    return type(value) in _PLAIN_TYPES
+
+
 def has_identity(value: Any) -> bool:
     """Whether a step could tell the value from an equal one, by `is` or by changing it."""
-    return _has_identity(type(value))
+    kind: type = type(value)
+    return _has_identity(kind)
 
 
 def hashes_by_identity(value: Any) -> bool:
     """Whether a copy of the value would be another key or member, and not an equal one."""
-    kind = type(value)
+    kind: type = type(value)
     if kind is tuple:
         return any(map(hashes_by_identity, value))
     return kind.__hash__ is object.__hash__ and _has_identity(kind) and kind is not FunctionType
@@ -86,12 +95,12 @@ def can_rebind(holder: Any) -> bool:
 
 def parts(value: Any) -> Mapping[Any, Any]:
     """What the value holds, by key, index or attribute name."""
-    if isinstance(value, _SEALED):
-        return {}
     if isinstance(value, dict):
         return value
     if isinstance(value, SEQUENCES):
         return dict(enumerate(value))
+    if isinstance(value, _SEALED):
+        return {}
     if library(value) in _SEALED_LIBRARIES or is_display(value) or is_tensor(value):
         return {}
     names: Any
@@ -109,7 +118,7 @@ def parts(value: Any) -> Mapping[Any, Any]:
 
 
 def walk(root: Any, stops: Set[int] = frozenset()) -> Iterator[tuple[Address, Any]]:
-    """Every part that is more than a number or a text, once, by its shortest address.
+    """Every part that is not plain, once, by its shortest address.
 
     It does not pass through the objects whose ids are in `stops`.
     """
@@ -119,7 +128,7 @@ def walk(root: Any, stops: Set[int] = frozenset()) -> Iterator[tuple[Address, An
         address, value = queue.popleft()
         yield address, value
         for key, part in parts(value).items():
-            if not isinstance(part, _PLAIN) and id(part) not in seen and id(part) not in stops:
+            if not is_plain(part) and id(part) not in seen and id(part) not in stops:
                 seen[id(part)] = part
                 queue.append(((*address, key), part))
 

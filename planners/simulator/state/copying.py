@@ -16,6 +16,7 @@ from planners.simulator.state.anatomy import (
     differences,
     fetch,
     is_display,
+    is_plain,
     parts,
     place,
     walk,
@@ -97,6 +98,10 @@ class _Memo:
         self._known, self._stops = known, set(known)
         found = [value for _, value in walk(root) if id(value) not in known]
         known[id(known)] = [found]  # where deepcopy keeps things alive, so that no id is reused
+        for value in found:  # which spares a large table's tuples from being taken apart
+            if type(value) is list:
+                known.update({id(item): item for item in value if is_plain(item)})
+        found = [value for value in found if type(value) not in (list, dict)]
         shells = {id(value): shell for value in found if (shell := self._shell(value)) is not None}
         self._shells = set(shells)
         for value in found:

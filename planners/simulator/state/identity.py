@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator, Set
+from itertools import filterfalse
 from operator import getitem, is_
 from typing import Any
 
@@ -14,6 +15,7 @@ from planners.simulator.state.anatomy import (
     has_identity,
     hashes_by_identity,
     is_no_state,
+    is_plain,
     parts,
 )
 from planners.simulator.state.physics import is_mujoco_data
@@ -42,7 +44,7 @@ class Bindings:
         self.hiding_places = {
             address
             for address, _, part in edges
-            if any(id(member) not in self._objects for member in _members(part))
+            if type(part) is not list and any(id(m) not in self._objects for m in _members(part))
         }
 
     def rebound(self) -> tuple[set[Address], set[Address]]:
@@ -94,6 +96,10 @@ class Anchors:
             elif id(part) not in self.objects:
                 self.objects[id(part)], self._addresses[id(part)] = part, address
 
+    def counterparts(self, other: Any) -> dict[int, Any]:
+        """By the id of each, the object that another copy of the environment has in its place."""
+        return {key: fetch(other, address) for key, address in self._addresses.items()}
+
     def addresses(self) -> dict[int, Address]:
         """By the id of the object that is there now."""
         if not self._renewed:
@@ -108,20 +114,25 @@ def _edges(env: Any, skipped: Set[Address]) -> Iterator[tuple[Address, Any, Any]
     while queue:
         address, holder = queue.popleft()
         for key, part in parts(holder).items():
-            tracked = has_identity(part)
-            if not (tracked or type(part) is tuple) or (*address, key) in skipped:
+            # Another copy would have another key in place of an object.
+            if is_plain(part) or (not is_plain(key) and hashes_by_identity(key)):
                 continue
-            if hashes_by_identity(key):  # another copy has another key
+            if (inner := (*address, key)) in skipped:
                 continue
-            if tracked:
-                yield (*address, key), holder, part
-            if id(part) not in seen and not (is_no_state(part) or is_mujoco_data(part)):
+            if has_identity(part):
+                yield inner, holder, part
+            if id(part) not in seen and _is_open(part):
                 seen.add(id(part))
-                queue.append(((*address, key), part))
+                queue.append((inner, part))
+
+
+def _is_open(part: Any) -> bool:
+    return type(part) in (list, dict) or not (is_no_state(part) or is_mujoco_data(part))
 
 
 def _members(part: Any) -> Iterator[Any]:
     """The objects in it that no key leads to."""
     if isinstance(part, np.ndarray):
         return filter(has_identity, part.flat if part.dtype == object else ())
-    return filter(hashes_by_identity, part if isinstance(part, set | dict) else ())
+    members = part if isinstance(part, set | dict) else ()
+    return filter(hashes_by_identity, filterfalse(is_plain, members))

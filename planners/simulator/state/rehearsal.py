@@ -1,7 +1,9 @@
 """Run actions on a fresh copy, as the real episode will, and check restored steps against that."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ class Rehearsal:
     """What the actions did from step `start`, with nothing set in between, up to any ending."""
 
     start: int
-    actions: Array
+    actions: Sequence[Any]
     rows: Array
     outcomes: list[Outcome]
 
@@ -36,7 +38,9 @@ class Rehearsal:
         return None
 
 
-def rehearse(twin: Twin, layout: Layout, actions: Array, start: int, watch: bool) -> Rehearsal:
+def rehearse(
+    twin: Twin, layout: Layout, actions: Sequence[Any], start: int, watch: bool
+) -> Rehearsal:
     """With `watch`, raises `Discovery` if a step changes what the layout does not know of."""
     rows, outcomes = np.zeros((len(actions) + 1, layout.size)), []
     layout.read(twin.anchors, start, rows[0])

@@ -1,9 +1,9 @@
 """Find an environment's state: what its steps change, and the least of that which restores it."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _LARGEST = 5e7  # numbers in the rows of one path
 class Probe(NamedTuple):
     """Actions to run from the present state, and a level whose step needs a close look."""
 
-    actions: Array
+    actions: Sequence[Any]
     level: int = 0
 
 
@@ -64,9 +64,9 @@ def unrestorable(original: Original) -> ValueError:
     )
 
 
-def _explore(original: Original, still: Still, actions: Array, start: int) -> int:
+def _explore(original: Original, still: Still, actions: Sequence[Any], start: int) -> int:
     """Note all that these actions change, and count the steps until the episode ends."""
-    twin, taken, ended = Twin(original, still), 0, False
+    twin, taken, ended = Twin(original, still, watched=True), 0, False
     while taken < len(actions) and not ended:
         ended, taken = kept(twin.step(actions[taken], start + taken)).ended, taken + 1
         twin.note_changes()
@@ -83,15 +83,16 @@ def _sample(
     samples, rebound, tried = [], set(original.pointers), Twin(original, still)
     for probe, count in zip(probes, lengths, strict=True):
         twin = Twin(original, still)
+        onto = twin.anchors.counterparts(tried.env)
         objects = {address: fetch(twin.env, address) for address in addresses}
         levels = {0, 1, 2, count // 4, count // 2, count - 1, probe.level}
         for level, action in enumerate(probe.actions[:count]):
             if sampled := level in levels:
-                before, data = snapshot(twin, addresses, tried), _copies(twin, datas)
+                before, data = snapshot(twin.env, addresses, onto), _copies(twin, datas)
             outcome = kept(twin.step(action, start + level))
             rebound |= {a for a in addresses if fetch(twin.env, a) is not objects[a]}
             if sampled:
-                after, left = snapshot(twin, addresses, tried), _copies(twin, datas)
+                after, left = snapshot(twin.env, addresses, onto), _copies(twin, datas)
                 samples.append(Sample(start + level, action, before, after, outcome, data, left))
     return Trials(tried, samples, set(addresses) - rebound)
 

@@ -19,7 +19,9 @@ from planners.simulator.state.anatomy import (
     place,
     refill,
 )
-from planners.simulator.state.codec import Made, Seen, close
+from planners.simulator.state.build import Made
+from planners.simulator.state.codec import close
+from planners.simulator.state.forms import Seen
 from planners.simulator.state.physics import copy_data
 from planners.simulator.state.rehearsal import kept, same_pay
 from planners.simulator.state.twin import Outcome, StepError, Twin
@@ -42,11 +44,10 @@ class Sample:
     data_after: Snapshot
 
 
-def snapshot(twin: Twin, addresses: list[Address], onto: Twin) -> Snapshot:
-    """The parts as they are now. Where they refer to an anchor, the copies refer to `onto`'s."""
-    anchors = twin.anchors.addresses()
-    memo = {key: fetch(onto.env, anchors[key]) for key in twin.anchors.objects}
-    return {address: _copied(fetch(twin.env, address), memo) for address in addresses}
+def snapshot(env: Any, addresses: list[Address], counterparts: dict[int, Any]) -> Snapshot:
+    """The parts as they are now, with their counterparts in place of anchors."""
+    memo = dict(counterparts)
+    return {address: _copied(fetch(env, address), memo) for address in addresses}
 
 
 @dataclass(frozen=True, eq=False)

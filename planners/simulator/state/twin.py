@@ -58,7 +58,7 @@ class Original:
     renewed: set[Address] = field(default_factory=set)
     steps: int = 0  # taken on copies
     searched: int = 0  # of them, by searches
-    report: Callable[[int], Any] | None = None  # is told that number now and then
+    report: Callable[[], Any] | None = None  # is called at each of those steps
 
     @property
     def name(self) -> str:
@@ -118,9 +118,12 @@ class Still:
 
 
 class Twin:
-    """A copy to step, which starts in the original's present state."""
+    """A copy to step, which starts in the original's present state.
 
-    def __init__(self, original: Original, still: Still) -> None:
+    Only one that is `watched` can `note_changes`, for which it lists all of its objects now.
+    """
+
+    def __init__(self, original: Original, still: Still, watched: bool = False) -> None:
         self.original, self.still = original, still
         self.env = duplicate(original.env, original.accessed is not None)[0]
         if (accessed := original.accessed) is not None:
@@ -132,7 +135,8 @@ class Twin:
                     "the unwrapped environment or its copy, which must have been reset."
                 ) from error
         self.draws = Draws(own_streams(self.env) | global_streams(self.env), original.streams)
-        self._attributes, self._bindings = dict(vars(self.env)), Bindings(self.env)
+        self._attributes = dict(vars(self.env))
+        self._bindings = Bindings(self.env) if watched else None
 
     @cached_property
     def anchors(self) -> Anchors:
@@ -143,6 +147,8 @@ class Twin:
         """Take step n."""
         self.draws.seek(n)
         self.original.steps += 1
+        if self.original.report is not None:
+            self.original.report()
         try:
             obs, reward, terminated, truncated, _ = self.env.step(action)
             if not isinstance(reward, float):
@@ -172,6 +178,7 @@ class Twin:
     def note_changes(self) -> bool:
         """Note the parts that this copy's steps have changed. True if rows leave one out."""
         original = self.original
+        assert self._bindings is not None
         known = original.changing, original.pointers, original.renewed
         pointers, renewed = self._bindings.rebound()
         # Pointers come first, or the objects that they led to would be compared with each other.

@@ -8,8 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from planners.simulator.state.anatomy import Address, fetch, name_of, place
-from planners.simulator.state.codec import Codec, Made, Seen
+from planners.simulator.state.anatomy import MISSING, Address, fetch, name_of, place
+from planners.simulator.state.build import Made
+from planners.simulator.state.codec import Codec
+from planners.simulator.state.forms import Seen
 from planners.simulator.state.identity import Anchors
 from planners.simulator.state.physics import copy_data
 from tsa_gym.arrays import Array
@@ -40,16 +42,25 @@ class Whole:
     codec: Codec
     in_place: bool
 
+    def __post_init__(self) -> None:
+        # Most parts are attributes of the environment itself, and every step reads and sets them.
+        self._name = self.address[0] if len(self.address) == 1 else None
+
     def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
-        self.codec.encode(fetch(env, self.address), row, seen)
+        value = getattr(env, self._name, MISSING) if self._name else fetch(env, self.address)
+        self.codec.encode(value, row, seen)
 
     def write(self, env: Any, n: int, row: Array, made: Made) -> None:
-        if not self.in_place:
-            place(env, self.address, self.codec.decode(row, made))
-            return
-        held = made.reused = fetch(env, self.address)
-        value, made.reused = self.codec.decode(row, made), None
-        if value is not held:
+        if self.in_place:
+            held = made.reused = fetch(env, self.address)
+            value, made.reused = self.codec.decode(row, made), None
+            if value is held:
+                return
+        else:
+            value = self.codec.decode(row, made)
+        if self._name and value is not MISSING:
+            object.__setattr__(env, self._name, value)
+        else:
             place(env, self.address, value)
 
 
