@@ -15,6 +15,7 @@ from tsa_gym.arrays import Array
 _LEAVES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Box)
 _CHOICES = 32  # that a node of a full level tries, as on a `Problem`'s finite set
 _LEVEL = 128 * _CHOICES  # steps of a full level of the default width
+_FINER = 4  # values of the real inputs, one from each stretch of their range, beside the usual
 _MIXED_CHOICES = 8  # the same, where each goes with several values of the real inputs
 
 
@@ -52,9 +53,15 @@ class Lattice(ControlSpace):
         reals = ControlSpace(self.box[0][real], self.box[1][real])
         vary = reals.everywhere(span[real], None if finest is None else finest[real])
 
+        near = reals.nearest(reals.rest + np.outer([-1, 1], span[real]))
+
         def branch(level: int, states: Array, last: Array) -> Array:
             labels = choices(last[:, whole], _MIXED_CHOICES)
-            values = vary(level, states, last[:, real])
+            # No refinement changes a label, so the tree needs finer values to rank the labels by.
+            shares = (np.arange(_FINER)[:, None] + rng.random((len(last), _FINER, 1))) / _FINER
+            shares = rng.permuted(np.repeat(shares, real.sum(), axis=2), axis=1)
+            finer = near[0] + (near[1] - near[0]) * shares
+            values = np.concatenate([vary(level, states, last[:, real]), finer], axis=1)
             tried = np.empty((len(last), labels.shape[1], values.shape[1], len(whole)))
             tried[..., whole], tried[..., real] = labels[:, :, None], values[:, None]
             return tried.reshape(len(last), -1, len(whole))

@@ -11,7 +11,7 @@ from tsa_gym.arrays import Array
 
 _HELD = 25  # steps for which an action is tried
 _RATIO, _MOST_ROUNDS = 2.0, 40  # sizes from 1e-12 to 1e12 can be found
-_GENEROUS = 4  # a best action peaks above the constant one that has the same effect
+_GENEROUS = 2  # a best action peaks above a constant one; a wider box makes the trees too coarse
 
 
 def with_working_box(

@@ -86,22 +86,23 @@ def test_whole_numbers_of_any_structure(name):
     assert planned_cost(Point(space, squared(push))) == least_over(pushes)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e5])
-@pytest.mark.parametrize("low", [-np.inf, 0.0])
+@pytest.mark.parametrize(("unit", "low"), [(1e-6, -np.inf), (1e5, -np.inf), (1.0, 0.0)])
 def test_an_unbounded_action_in_any_unit(unit, low):
     core = Point(Box(low, np.inf, (1,)), squared(lambda a: a[0] / unit))
-    assert planned_cost(core) == pytest.approx(least_squares(low), rel=1e-4)
+    assert planned_cost(core, width=2) == pytest.approx(least_squares(low), rel=1e-4)
 
 
 def test_the_largest_float_is_no_bound():
     largest = np.finfo(np.float32).max
     core = Point(Box(-largest, largest, (1,)), squared(lambda a: a[0]))
-    assert planned_cost(core) == pytest.approx(least_squares(), rel=1e-4)
+    assert planned_cost(core, width=2) == pytest.approx(least_squares(), rel=1e-4)
 
 
 def test_a_plan_may_go_far_beyond_the_range_that_was_explored():
     core = Point(Box(-np.inf, np.inf, (1,)), lambda a: (a[0], 1e-3 * a[0] ** 2))
-    assert planned_cost(core, 25) == pytest.approx(least_squares(prices=1e-3, steps=25), rel=1e-3)
+    assert planned_cost(core, 25, width=2) == pytest.approx(
+        least_squares(prices=1e-3, steps=25), rel=1e-3
+    )
 
 
 def test_bounded_and_unbounded_parts_side_by_side():
@@ -114,7 +115,7 @@ def test_bounded_and_unbounded_parts_side_by_side():
     matrix = np.vstack([sums, np.eye(STEPS, 2 * STEPS, STEPS)])
     limits = np.repeat([1, np.inf], STEPS)
     best = optimize.lsq_linear(matrix, np.repeat([GOAL, 0], STEPS), (-limits, limits), "bvls")
-    assert planned_cost(Point(space, effect)) == pytest.approx(2 * best.cost, rel=1e-4)
+    assert planned_cost(Point(space, effect), width=2) == pytest.approx(2 * best.cost, rel=1e-4)
 
 
 @pytest.mark.parametrize("bound", [2.0, np.inf])

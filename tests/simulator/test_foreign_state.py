@@ -74,7 +74,7 @@ def play(env, planner, **reset):
 
 def planned(core, **arguments):
     env = wrappers.TimeLimit(core, STEPS)
-    return env, TSAPlanner.for_simulator(env, width=8, **arguments)
+    return env, TSAPlanner.for_simulator(env, width=2, **arguments)
 
 
 class Rebuilt(Cart, EzPickle):
@@ -281,7 +281,7 @@ def streams(env):
 
 def test_a_public_gym_is_planned_and_left_untouched():
     env = PublicGym()
-    planner = TSAPlanner.for_simulator(env, width=8)
+    planner = TSAPlanner.for_simulator(env, width=2)
     assert not vars(env)
     for _ in range(2):
         (obs, _), cost = env.reset(), 0.0

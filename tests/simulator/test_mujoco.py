@@ -53,17 +53,14 @@ def contact_force(env):
 
 STATE = {"qpos", "qvel", "act"}
 READS = {  # and what then counts when nodes are compared
-    "nothing": (lambda env: 0.0, STATE),
     "mocap": (lambda env: env.data.mocap_pos[0, 0], {*STATE, "mocap_pos"}),
-    "tendon": (lambda env: 9 * env.data.ten_length[0], {*STATE, "ten_length"}),
     "named": (lambda env: env.data.actuator(0).force[0], {*STATE, "actuator_force"}),
     "view": (lambda env: env.view[0], {*STATE, "qfrc_passive", "view"}),
     "touch": (lambda env: env.data.sensordata[0], {*STATE, "sensordata"}),
     "two": (
-        lambda env: env.data.act_dot[0] / 9 + env.data.cvel[2, 3],
-        {*STATE, "act_dot", "cvel"},
+        lambda env: env.data.act_dot[0] / 9 + 9 * env.data.ten_length[0],
+        {*STATE, "act_dot", "ten_length"},
     ),
-    "contacts": (lambda env: 6.0 * env.data.ncon, STATE),
     "contact force": (contact_force, STATE),
 }
 

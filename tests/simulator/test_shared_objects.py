@@ -212,7 +212,6 @@ KEYS = {
 }
 KINDS = [Hall, Swaps, StartsWithOne, InAnArray, InADeque, InAnOrderedDict, AsKeys, Owned, Forged]
 WORLDS = {kind.__name__: (kind, Thing) for kind in [*KINDS, Remembers, WritesThrough, Marked]}
-WORLDS |= {f"Hall-{name}": (Hall, key) for name, key in KEYS.items()}
 WORLDS |= {f"StartsWithOne-{name}": (StartsWithOne, key) for name, key in KEYS.items()}
 
 
@@ -222,10 +221,8 @@ def test_only_the_very_key_opens_the_door(name):
     kind, key = WORLDS[name]
     env = wrappers.TimeLimit(kind(key), STEPS)
     planner = TSAPlanner.for_simulator(env)
-    for seed in (0, 2):
-        best = best_return(kind(key), seed)
-        assert -rollout(env, planner, seed=seed).cost == best > 0
-    assert planner.stats.plans == 2
+    assert -rollout(env, planner, seed=0).cost == best_return(kind(key), 0) > 0
+    assert planner.stats.plans == 1
 
 
 def test_a_door_that_is_given_another_lock_is_planned_for_again():

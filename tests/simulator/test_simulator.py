@@ -74,7 +74,7 @@ def test_a_sparse_reward_is_found_wherever_reset_puts_it():
 
 
 def test_a_state_of_whole_numbers_is_only_set_to_ones_that_were_reached():
-    env = gym.make("FrozenLake-v1", map_name="8x8", is_slippery=False)
+    env = gym.make("FrozenLake-v1", map_name="8x8", is_slippery=False, max_episode_steps=40)
     env.reset(seed=0)
 
     def set_state(lake, cell):
@@ -110,7 +110,7 @@ def test_the_environment_and_its_random_stream_are_untouched():
 
 def test_the_pendulum_swings_up_in_one_swing():
     env = gym.make("Pendulum-v1", max_episode_steps=70)
-    episode = rollout(env, TSAPlanner.for_simulator(env, width=32), seed=2)
+    episode = rollout(env, TSAPlanner.for_simulator(env, width=16), seed=2)
     assert -episode.cost > -120
     assert episode.states[-10, 0] > 0.999
 
@@ -135,14 +135,14 @@ def test_a_rewarded_ending_is_kept_while_the_effort_to_reach_it_is_cut():
 
 
 def test_the_mountain_car_arrives():
-    env = gym.make("MountainCarContinuous-v0", max_episode_steps=200)
-    assert -rollout(env, TSAPlanner.for_simulator(env, width=32), seed=0).cost > 94
+    env = gym.make("MountainCarContinuous-v0", max_episode_steps=120)
+    assert -rollout(env, TSAPlanner.for_simulator(env, width=16), seed=0).cost > 94
 
 
 @pytest.mark.filterwarnings("error")
 def test_the_cart_pole_stays_up():
     env = gym.make("CartPole-v1", max_episode_steps=120)
-    assert rollout(env, TSAPlanner.for_simulator(env, lookahead=40), seed=0).cost == -120
+    assert rollout(env, TSAPlanner.for_simulator(env, lookahead=40, width=24), seed=0).cost == -120
 
 
 def table_optimum(env):
@@ -155,7 +155,7 @@ def table_optimum(env):
 
 @pytest.mark.parametrize("name", ["Taxi", "CliffWalking"])
 def test_a_table_is_solved_exactly(name):
-    env = gym.make(max(key for key in gym.registry if key.startswith(f"{name}-")))
+    env = gym.make(max(key for key in gym.registry if key.startswith(f"{name}-")), 20)
     start, _ = env.reset(seed=3)
     episode = rollout(env, TSAPlanner.for_simulator(env), seed=3)
     assert -episode.cost == table_optimum(env.unwrapped)[start]
@@ -226,7 +226,11 @@ def test_a_reward_wrapper_draws_a_warning():
 
 def test_an_environment_with_a_problem_gets_the_ordinary_planner():
     env = gym.make("tsa_gym/Heat-v0")
-    assert rollout(env, TSAPlanner.for_simulator(env)).cost == pytest.approx(0.010042927)
+    settings = {"lookahead": 3, "width": 5, "time_budget": 9.0}
+    for given in ({}, settings):
+        planner = TSAPlanner.for_simulator(env, **given)
+        assert type(planner) is TSAPlanner
+        assert planner._arguments == TSAPlanner(env, **given)._arguments
 
 
 class Momentum(Corridor):

@@ -49,7 +49,8 @@ MISSING = Missing.MISSING
 
 def library(value: Any) -> str:
     """The top-level package that defines the value's type. A type made in C may name none."""
-    return str(getattr(type(value), "__module__", "")).partition(".")[0]
+    kind: type = type(value)
+    return _library(kind)
 
 
 def is_display(value: Any) -> bool:
@@ -208,10 +209,10 @@ def equal(a: Any, b: Any, met: set[tuple[int, int]] | None = None) -> bool:
         return True
     if not _same_kind(a, b):
         return False
-    if isinstance(a, np.ndarray | np.generic | float) and np.asarray(a).dtype.kind in "fc":
-        return np.array_equal(a, b, equal_nan=True)
     if isinstance(a, _PLAIN):
-        return bool(a == b)
+        return bool(a == b or (a != a and b != b))
+    if isinstance(a, np.ndarray) and a.dtype.kind in "fc":
+        return a.shape == b.shape and bool(((a == b) | ((a != a) & (b != b))).all())
     if is_tensor(a):
         return equal(a.detach().cpu().numpy(), b.detach().cpu().numpy())
     met = set() if met is None else met
@@ -251,6 +252,11 @@ def _equal_inside(a: Any, b: Any, met: set[tuple[int, int]]) -> bool:
         )
     except Exception:
         return not isinstance(a, np.ndarray)
+
+
+@lru_cache(256)
+def _library(kind: type) -> str:
+    return str(getattr(kind, "__module__", "")).partition(".")[0]
 
 
 @lru_cache(256)
@@ -295,7 +301,7 @@ def _same_kind(a: Any, b: Any) -> bool:
     """Functions and methods are of one kind only if they run the same code."""
     if type(a) is not type(b):
         return False
-    return not isinstance(a, FunctionType | MethodType) or (
+    return type(a) not in (FunctionType, MethodType) or (
         getattr(a, "__code__", None) is getattr(b, "__code__", None)
     )
 

@@ -26,6 +26,11 @@ _EXACT = 2**53  # a float holds the whole numbers up to this
 _REALS = {float, bool, np.bool_, np.float16, np.float32, np.float64}
 _WHOLES = {int, *(np.dtype(code).type for code in np.typecodes["AllInteger"])}
 NO_ANCHORS: Addresses = {}
+# The forms whose second entry tells values apart, and those whose last holds the forms of parts.
+_LABELLED = {build.constant, build.plain_set, build.unpickled, build.opaque, build.with_gaps}
+_LABELLED |= {build.again, build.anchored, build.with_numbers, build.instance, build.rebuilt}
+_HOLDERS = {build.immutable, build.named, build.sequence, build.plain_dict, build.keyed}
+_HOLDERS |= {build.object_array, build.instance, build.rebuilt}
 
 
 class Seen:
@@ -53,31 +58,11 @@ class Seen:
 def labels(form: Form) -> list[Any]:
     """What a form holds besides types and shapes."""
     kind = form[0]
-    if kind in (
-        build.constant,
-        build.plain_set,
-        build.unpickled,
-        build.opaque,
-        build.with_gaps,
-        build.again,
-        build.anchored,
-    ):
-        return [form[1]]
-    own = [form[1]] if kind in (build.with_numbers, build.instance, build.rebuilt) else []
+    own = [form[1]] if kind in _LABELLED else []
     if kind is build.with_numbers:
         return own + labels(form[2])
-    if kind in (
-        build.immutable,
-        build.named,
-        build.sequence,
-        build.plain_dict,
-        build.keyed,
-        build.object_array,
-        build.instance,
-        build.rebuilt,
-    ):
-        return own + [label for part in form[-1] for label in labels(part)]
-    return []
+    inner = form[-1] if kind in _HOLDERS else ()
+    return own + [label for part in inner for label in labels(part)]
 
 
 def split(value: Any, numbers: list[float], seen: Seen) -> Form:

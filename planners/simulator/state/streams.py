@@ -78,10 +78,16 @@ def _mark(stream: Stream) -> bytes:
 
 
 def _is_stream(value: Any) -> bool:
-    if isinstance(value, random.SystemRandom):  # has no state
+    kind: type = type(value)
+    return _is_generator(kind)
+
+
+@lru_cache(1024)
+def _is_generator(kind: type) -> bool:
+    if issubclass(kind, random.SystemRandom):  # has no state
         return False
-    return isinstance(value, STREAMS) or (
-        type(value).__name__ == "Generator" and library(value) == "torch"
+    return issubclass(kind, STREAMS) or (
+        kind.__name__ == "Generator" and kind.__module__.startswith("torch")
     )
 
 
