@@ -4,7 +4,7 @@ import copy
 import random
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 
 import gymnasium as gym
@@ -104,6 +104,35 @@ class Viewed(Cart):
 
     def move(self, change):
         self.field += change
+
+
+class Aliased(Cart):
+    """The state has a second name, which nothing reads."""
+
+    def begin(self):
+        self.x = [1.0]
+
+    def read(self):
+        return self.x[0]
+
+    def move(self, change):
+        self.x = self.latest = [self.x[0] + change]
+
+
+class Pointed(Cart):
+    """A step writes through a pointer into one of two views, and reads what they are views of."""
+
+    def begin(self):
+        self.whole = np.array([1.0, 0.0])
+        self.halves = {False: self.whole[:1], True: self.whole[1:]}
+        self.active = self.halves[False]
+
+    def read(self):
+        return self.whole.sum()
+
+    def move(self, change):
+        self.active += change
+        self.active = self.halves[self.active is self.halves[False]]
 
 
 class Closure(Cart):
@@ -227,7 +256,7 @@ class HoldsForgetful(Cart):
 
 
 HABITS = [Rebuilt, HoldsRebuilt, Viewed, Closure, Nested, Spectral, Appends, Stacks, Fills]
-HABITS += [Leapfrogs, Bookkeeper, HoldsForgetful]
+HABITS += [Aliased, Pointed, Leapfrogs, Bookkeeper, HoldsForgetful]
 
 
 @pytest.mark.parametrize("kind", HABITS)
@@ -479,6 +508,7 @@ def test_what_cannot_be_restored_is_refused(kind, cause):
 LEAVES = st.one_of(
     *(st.none(), st.booleans(), st.integers(), st.floats(), st.text(max_size=2)),
     st.sets(st.integers(), max_size=2),
+    st.sampled_from([np.sin, np.ma.ones(2), Counter("aab"), Point(0.5), np.zeros(1, "f8,i8")[0]]),
     arrays.arrays(st.sampled_from(["f4", "f8", "c16", "i8", "u1", "?"]), st.integers(0, 3)),
 )
 VALUES = st.recursive(

@@ -56,7 +56,10 @@ READS = {  # and what then counts when nodes are compared
     "mocap": (lambda env: env.data.mocap_pos[0, 0], {*STATE, "mocap_pos"}),
     "named": (lambda env: env.data.actuator(0).force[0], {*STATE, "actuator_force"}),
     "view": (lambda env: env.view[0], {*STATE, "qfrc_passive", "view"}),
-    "touch": (lambda env: env.data.sensordata[0], {*STATE, "sensordata"}),
+    "touch": (  # and a field that is zero in every run
+        lambda env: env.data.sensordata[0] + env.data.qfrc_gravcomp[0],
+        {*STATE, "sensordata", "qfrc_gravcomp"},
+    ),
     "two": (
         lambda env: env.data.act_dot[0] / 9 + 9 * env.data.ten_length[0],
         {*STATE, "act_dot", "ten_length"},

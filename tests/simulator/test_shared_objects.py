@@ -16,6 +16,7 @@ from planners import TSAPlanner, rollout
 from planners.simulator.state.build import Made
 from planners.simulator.state.codec import Codec
 from planners.simulator.state.forms import Seen
+from planners.simulator.state.twin import Original, Still, Twin
 
 STEPS, LEFT, RIGHT, USE = 6, 0, 1, 2
 NOTHING = object()
@@ -93,17 +94,31 @@ class InAnOrderedDict(Swaps):
 
 
 class AsKeys(Hall):
-    """Objects are the keys of a dictionary, and go into a set that holds one."""
+    """Objects are the keys of a dictionary and have no other home. They go into a set."""
 
     def lay(self, keys):
         self.places, self.bag = {key: cell for cell, key in enumerate(keys)}, set()
+        self.fitting = self.places[self.fitting]
 
     def use(self):
         self.bag.clear()
         self.bag.update(key for key, cell in self.places.items() if cell == self.at)
 
     def opens(self):
-        return self.fitting in self.bag
+        return any(self.places.get(key) == self.fitting for key in self.bag)
+
+
+class Repacks(Hall):
+    """The dictionary that holds the key is made anew."""
+
+    def lay(self, keys):
+        self.keys, self.hands = keys, {"left": self.key()}
+
+    def use(self):
+        self.hands = {"left": self.keys[self.at]}
+
+    def opens(self):
+        return self.hands["left"] is self.fitting
 
 
 class Owned(Hall):
@@ -138,6 +153,19 @@ class Forged(Hall):
 
     def opens(self):
         return self.carrying is not None and self.carrying.itself is self.fitting
+
+
+class Matched(Forged):
+    """The same, but no value ever changes."""
+
+    def lay(self, keys):
+        self.forge, self.carrying = keys.index(self.fitting), self.key()
+
+    def use(self):
+        self.carrying = self.key()
+        self.fitting = self.carrying if self.at == self.forge else self.key()
+
+    opens = Hall.opens
 
 
 class Remembers(Hall):
@@ -211,7 +239,10 @@ KEYS = {
     "array": lambda: np.ones(2),
 }
 KINDS = [Hall, Swaps, StartsWithOne, InAnArray, InADeque, InAnOrderedDict, AsKeys, Owned, Forged]
-WORLDS = {kind.__name__: (kind, Thing) for kind in [*KINDS, Remembers, WritesThrough, Marked]}
+WORLDS = {
+    kind.__name__: (kind, Thing)
+    for kind in [*KINDS, Repacks, Matched, Remembers, WritesThrough, Marked]
+}
 WORLDS |= {f"StartsWithOne-{name}": (StartsWithOne, key) for name, key in KEYS.items()}
 
 
@@ -223,6 +254,33 @@ def test_only_the_very_key_opens_the_door(name):
     planner = TSAPlanner.for_simulator(env)
     assert -rollout(env, planner, seed=0).cost == best_return(kind(key), 0) > 0
     assert planner.stats.plans == 1
+
+
+def test_a_part_that_changes_only_in_the_last_step_is_kept():
+    env = wrappers.TimeLimit(WritesThrough(), STEPS)
+    assert -rollout(env, TSAPlanner.for_simulator(env), seed=3).cost == best_return(env, 3)
+
+
+class Dial(gym.Env):
+    """Every step turns a dial of objects, which is read only where no random walk goes."""
+
+    action_space = spaces.Discrete(3)
+    observation_space = spaces.Discrete(11)
+
+    def reset(self, *, seed=None, options=None):
+        self.marks = [SimpleNamespace(number=number) for number in range(7)]
+        self.at, self.mark = 0, self.marks[0]
+        return self.at, {}
+
+    def step(self, action):
+        self.at = self.at + 1 if action else 0
+        self.mark = self.marks[(self.mark.number + 1 + action) % 7]
+        return self.at, float(self.at == 10 and self.mark is self.marks[3]), False, False, {}
+
+
+def test_an_object_that_changes_at_every_step_is_not_taken_for_bookkeeping():
+    env = wrappers.TimeLimit(Dial(), 10)
+    assert rollout(env, TSAPlanner.for_simulator(env)).cost == -1
 
 
 def test_a_door_that_is_given_another_lock_is_planned_for_again():
@@ -263,6 +321,21 @@ def test_a_world_that_is_laid_out_anew_in_each_episode():
     planner = TSAPlanner.for_simulator(env)
     for key in (0, 2, 1):
         assert rollout(env, planner, seed=key).cost == (3 - key) + 1 + (11 - key) + 1
+
+
+def test_one_move_shows_that_every_empty_cell_may_be_filled():
+    original = Original(Rooms(), None)
+    original.env.reset(seed=3)
+    twin = Twin(original, Still(original), watched=True)
+    twin.step(USE, 0)
+    assert twin.note_changes()
+    assert {("cells", cell) for cell in range(12) if cell != 9} < original.changing
+
+
+def test_a_shared_vector_still_counts_in_distances():
+    place, row = [3, 4], np.zeros(3)
+    Codec(2).encode(place, row, Seen({id(place): ("places", 0)}))
+    assert row[1:].tolist() == [3, 4]
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)

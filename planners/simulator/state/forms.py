@@ -1,5 +1,6 @@
 """Take a value apart into its numbers and its form, which is all the rest."""
 
+import copyreg
 import math
 import pickle
 from collections.abc import Mapping
@@ -90,7 +91,7 @@ def split(value: Any, numbers: list[float], seen: Seen) -> Form:
         return build.complex_number, kind
     if kind is frozenset and any(map(hashes_by_identity, value)):
         return build.immutable, kind, _each(_in_order(value, seen), numbers, seen)
-    if kind in _REALS or kind in _WHOLES:  # NaN, for one, is not equal to itself
+    if isinstance(value, float | np.generic):  # NaN, for one, is not equal to itself
         return build.unpickled, pickle.dumps(value)
     return build.constant, value
 
@@ -112,11 +113,9 @@ def _split_object(value: Any, numbers: list[float], seen: Seen) -> Form:
         return build.plain_set, frozenset(value)
     if isinstance(value, tuple) and hasattr(kind, "_make"):
         return build.named, kind, _each(value, numbers, seen)
-    if is_tensor(value):
+    if is_tensor(value) and kind.__name__ == "Tensor":
         return build.tensor, value.device, _split_array(value.detach().cpu().numpy(), numbers, seen)
-    if kind is FunctionType or not (
-        hasattr(value, "__dict__") or parts(value) or isinstance(value, dict)
-    ):
+    if _is_opaque(value):
         return build.opaque, pickle.dumps(value)
     reduced = value.__reduce_ex__(4)  # the protocol of `pickle` and `copy`
     if isinstance(reduced, str):
@@ -156,6 +155,13 @@ def _is_numeric(value: Any) -> bool:
     if type(value) is np.ndarray:
         return value.dtype.kind in "fiubc"
     return isinstance(value, SEQUENCES) and all(type(x) in _REALS | _WHOLES for x in value)
+
+
+def _is_opaque(value: Any) -> bool:
+    """Whether the object is better pickled whole than taken apart."""
+    if isinstance(value, FunctionType | np.ndarray) or type(value) in copyreg.dispatch_table:
+        return True
+    return not (hasattr(value, "__dict__") or parts(value) or isinstance(value, dict))
 
 
 def _is_bare(kind: type, make: Any, arguments: Any) -> bool:
