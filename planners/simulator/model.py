@@ -29,16 +29,16 @@ class SimulatorModel(Constraints):
         self._between_looks = self._until_look = 0
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
-        after, costs = np.zeros_like(states), np.zeros(len(states))
+        after, costs = np.zeros(states.shape), np.zeros(len(states))
         after[:, -1] = states[:, -1]
         running = (states[:, -1] == 0).nonzero()[0].tolist()
         actions = as_actions(self.twin.original.env.action_space, controls)
         layout, step, least = self.layout, self.twin.step_from, self.least_costs.tolist()
         for i in running:
             _, reward, ended = step(layout, states[i], actions[i], n, after[i])
-            costs[i] = -reward
-            if -reward < least[ended]:
-                least[ended] = self.least_costs[int(ended)] = -reward
+            costs[i] = cost = -float(reward)
+            if cost < least[ended]:
+                least[ended] = self.least_costs[int(ended)] = cost
             self._until_look -= 1
             if self._until_look < 0:
                 self.look()

@@ -31,9 +31,11 @@ class Codec:
         form: Form
         numbers: Any
         if type(value) is np.ndarray and value.dtype.kind == "f" and _all_finite(value):  # quick
-            link, numbers = seen.link(value), value.ravel()
-            form = (build.real_array, value.dtype, value.shape, value.size)
-            form = form if link is None else (build.measured, link, value.size)
+            link, numbers = seen.link(value), value if value.ndim == 1 else value.ravel()
+            if link is None:
+                form = (build.real_array, value.dtype, value.shape, value.size)
+            else:
+                form = (build.measured, link, value.size)
         else:
             form = split(value, numbers := [], seen)
         if (count := len(numbers)) >= self.size:
@@ -101,4 +103,5 @@ def close(a: Any, b: Any, anchors: Addresses = NO_ANCHORS) -> bool:
 
 
 def _all_finite(array: Array) -> bool:
-    return math.isfinite(sum(array.ravel().tolist()) if array.size < 32 else array.sum())
+    flat = array if array.ndim == 1 else array.ravel()
+    return math.isfinite(sum(flat.tolist()) if len(flat) < 32 else flat.sum())

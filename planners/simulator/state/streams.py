@@ -56,7 +56,7 @@ class Draws:
 
     def __init__(self, streams: dict[Address, Stream], used: set[Address]) -> None:
         self.sample = 0  # of the noise
-        self._used = [stream for address, stream in streams.items() if address in used]
+        self._used = list(enumerate(s for address, s in streams.items() if address in used))
         self._idle = {address: stream for address, stream in streams.items() if address not in used}
         for stream in self._idle.values():
             stream.seed(0)
@@ -64,7 +64,7 @@ class Draws:
 
     def seek(self, n: int) -> None:
         """Prepare for step n."""
-        for i, stream in enumerate(self._used):
+        for i, stream in self._used:
             stream.seed((n + 1_000_003 * i + 7_919_993 * self.sample) % 2**32)
 
     def newly_used(self) -> set[Address]:

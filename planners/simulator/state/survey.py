@@ -10,12 +10,13 @@ import numpy as np
 from planners.simulator.state.anatomy import Address, fetch, walk
 from planners.simulator.state.codec import Codec, is_storable, numbers_in
 from planners.simulator.state.leftovers import fields_read
-from planners.simulator.state.physics import is_mujoco_data
+from planners.simulator.state.physics import components, is_mujoco_data
 from planners.simulator.state.rehearsal import kept, rehearse
 from planners.simulator.state.trials import Sample, Snapshot, Trials, length, snapshot
 from planners.simulator.state.twin import ADVICE, Original, Still, Twin
 from planners.simulator.state.variables import (
     AllData,
+    Component,
     Growing,
     Layout,
     Preallocated,
@@ -141,6 +142,8 @@ def _variable(trials: Trials, address: Address, relevant: set[Address]) -> Varia
     )
     if address not in relevant and (is_log or is_scratch or capacity > _BULKY):
         return None
+    if address[:-1] in trials.samples[0].data and address[-1] in components():
+        return Component(address, capacity)
     return Whole(address, Codec(capacity), address in trials.in_place)
 
 

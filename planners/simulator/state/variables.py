@@ -1,6 +1,7 @@
 """The ways of reading one part of an environment's state into a row of floats, and setting it."""
 
 import pickle
+import sys
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from planners.simulator.state.build import Made
 from planners.simulator.state.codec import Codec
 from planners.simulator.state.forms import Seen
 from planners.simulator.state.identity import Anchors
-from planners.simulator.state.physics import copy_data
+from planners.simulator.state.physics import components, copy_data
 from tsa_gym.arrays import Array
 
 Getter = Callable[[Any], Any]
@@ -89,6 +90,22 @@ class Accessed:
 
     def write(self, env: Any, n: int, row: Array, made: Made) -> None:
         self.set_state(env, self.codec.decode(row, made))
+
+
+class Component:
+    """One part of the state that MuJoCo integrates, which it copies to and from a row itself."""
+
+    def __init__(self, address: Address, size: int) -> None:
+        self.address, self.codec = address, Codec(size)
+        self._data, self._bit = address[:-1], components()[address[-1]]
+
+    def read(self, env: Any, n: int, row: Array, seen: Seen) -> None:
+        data = fetch(env, self._data)
+        sys.modules["mujoco"].mj_getState(data.model, data, row[1:], self._bit)
+
+    def write(self, env: Any, n: int, row: Array, made: Made) -> None:
+        data = fetch(env, self._data)
+        sys.modules["mujoco"].mj_setState(data.model, data, row[1:], self._bit)
 
 
 @dataclass(eq=False)
