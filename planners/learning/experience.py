@@ -10,7 +10,7 @@ from tsa_gym import checks
 from tsa_gym.arrays import Array
 from tsa_gym.fitting.logs import Log
 
-_LONGEST_PLAN = 200  # steps, where observations do not show the time
+_LONGEST_PLAN = 100  # steps, where observations do not show the time
 _RUNAWAY = 30  # times the median distance from the start; its square leaves float32 four digits
 
 

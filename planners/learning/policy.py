@@ -1,5 +1,6 @@
 """Act on a learned model with the tree planner."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,8 @@ from tsa_gym.grid import Grid
 from tsa_gym.problem import Problem
 
 _NOISY = 0.05  # of an entry's change in a step
+_DRIFT = 0.02  # of the data's spread, at most; what ignoring it costs goes as its square
+_STEPS_OF_ERROR = 3  # a rough model's, that are let pass: a new plan would be as far off by then
 _RENEWAL = 0.75  # of a plan, after which the next begins, if observations do not show the time
 
 
@@ -35,6 +38,11 @@ class Knowledge:
         """Whether what the model misses is noise, and enough of it to plan for."""
         return self.model.random > _NOISY
 
+    @property
+    def renewal(self) -> int:
+        """The steps after which a new plan begins, if there is no clock."""
+        return math.ceil(_RENEWAL * self.model.inputs.n_steps)
+
     def coordinates(self, observations: Array) -> Array:
         """Of flat observations."""
         states = self.clock.states(observations) if self.clock else observations
@@ -51,17 +59,18 @@ class Knowledge:
         }
         states = basis.decoded(model.support.landmarks)
         controls = np.resize(self.controls, (len(states), self.controls.shape[1]))
-        if reduced and self.noisy:
+        if reduced and self.noisy:  # a grid's modes are the shapes of its noise
             rest["grid"] = Grid((np.arange(basis.rank),), 1.0, model.noise)
         with np.errstate(all="ignore"):
             return stated(Problem, model, basis, states, controls, rest | actions.admissible)  # type: ignore[no-any-return]
 
 
 class _Place(NamedTuple):
-    """The last step of a row: where it was in its plan, and where it should have led."""
+    """A row's last step: its place in the plan, its state, the planner's, and that one's next."""
 
     n: int
     z: Array
+    planned: Array
     expected: Array
 
 
@@ -83,17 +92,16 @@ class Policy:
 
     def __call__(self, observations: Array) -> Array:
         model, clock = self.knowledge.model, self.knowledge.clock
-        z = self.knowledge.coordinates(observations)
-        last = model.inputs.n_steps - 1
-        if clock:
-            steps = [min(clock.step(each), last) for each in observations]
-        else:
-            steps = [self._step(self._places.get(row), each) for row, each in enumerate(z)]
-        answers = self.planner.act(np.column_stack([z, np.divide(steps, last + 1)]))
+        z, last = self.knowledge.coordinates(observations), model.inputs.n_steps - 1
+        steps, planned = np.zeros(len(z), dtype=int), z.copy()
+        for row, observation in enumerate(observations):
+            shown = min(clock.step(observation), last) if clock else None
+            steps[row], planned[row] = self._place(self._places.get(row), z[row], shown)
+        answers = self.planner.act(np.column_stack([planned, steps / (last + 1)]))
         members = self._actions.members
         controls = np.asarray(answers, dtype=float) if members is None else members[answers]
-        if not clock:
-            self._places.update(enumerate(map(_Place, steps, z, model.step(z, controls, 0))))
+        expected = model.step(planned, controls, steps)
+        self._places.update(enumerate(map(_Place, steps.tolist(), z, planned, expected)))
         return controls
 
     def reset(self) -> None:
@@ -101,13 +109,24 @@ class Policy:
         self._places = {}
         self.planner.reset()
 
-    def _step(self, last: _Place | None, z: Array) -> int:
-        """With no clock, a plan goes on for as long as states follow from one another."""
+    def _place(self, last: _Place | None, z: Array, n: int | None) -> tuple[int, Array]:
+        """The step and the state to ask the planner about. `n` is what a clock shows.
+
+        A state that is where the model said, to within the model's error, is no news. The planner
+        is then given the forecast, for which it has a plan. With no clock, a plan goes on for as
+        long as states follow from one another.
+        """
         model = self.knowledge.model
         if last is None:
-            return 0
-        if np.array_equal(z, last.z):
-            return last.n
-        allowed = np.linalg.norm(model.largest_misses) + model.support.radius / 4
-        follows = np.linalg.norm(z - last.expected) <= allowed
-        return last.n + 1 if follows and last.n + 1 < _RENEWAL * model.inputs.n_steps else 0
+            return n or 0, z
+        if n in (None, last.n) and np.array_equal(z, last.z):
+            return last.n, last.planned
+        miss, error = np.linalg.norm(z - last.expected), np.linalg.norm(model.largest_misses)
+        usual = _STEPS_OF_ERROR * np.linalg.norm(model.noise)
+        drift = (
+            0.0 if self.knowledge.noisy else max(min(model.inputs.n_steps * error, _DRIFT), usual)
+        )
+        if n is None:
+            follows = miss <= error + drift + model.support.radius / 4
+            n = last.n + 1 if follows and last.n + 1 < self.knowledge.renewal else 0
+        return n, last.expected if n == last.n + 1 and miss <= drift else z

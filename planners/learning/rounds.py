@@ -11,15 +11,19 @@ from planners.core.compiled import planning
 from planners.learning.experience import Experience, Trace
 from planners.learning.exploration import dithered, tracking
 from planners.learning.policy import Knowledge, Policy
+from planners.learning.spaces import Clock
 from tsa_gym.arrays import Array
 from tsa_gym.fitting.logs import FOLDS
 from tsa_gym.fitting.training import STEPS_PER_INPUT, train
 
-_RANDOM_SHARE = 0.2  # of the steps, before the first fit
+# Of the steps, before the first fit; and where starts differ, so that no one path is enough.
+_RANDOM_SHARE, _SCATTERED_SHARE = 0.2, 0.6
 _ENDLESS = 1000  # steps, after which an episode is cut short
-_MOST_ROUNDS = 8  # where episodes repeat exactly, so that one trial judges a plan
-_RANDOM_ROUNDS, _MOST_TRIALS = 3, 4  # where they do not; plans take most of the time
+# The most rounds, and trials in each. Plans take most of the time: a round needs one for each
+# start, and under noise a slow one.
+_REPEATING, _NOISY, _SCATTERED = (8, 1), (3, 4), (2, 2)
 _FIRST_DITHER, _LAST_DITHER = 0.6, 0.05  # half ranges
+_SHORTEST = 0.02  # of the longest episode
 _SETTLED = 1e-5  # relative change of the trials' cost, below which a round gained nothing
 
 
@@ -70,12 +74,17 @@ class Learner:
     def _explore_at_random(self) -> None:
         experience, actions = self._experience, self._experience.actions
         least = STEPS_PER_INPUT * (len(actions.low) + 2)
-        wanted = max(_RANDOM_SHARE * self._budget, least)
-        while experience.left and (
-            self._budget - experience.left < wanted or len(experience.traces) < 2
-        ):
+
+        def wanted() -> float:
+            share = _SCATTERED_SHARE if self._starts_differ else _RANDOM_SHARE
+            return max(share * self._budget, least) if len(experience.traces) > 1 else self._budget
+
+        while self._budget - experience.left < wanted():
             policy = dithered(None, _FIRST_DITHER, actions, self._rng)
-            trace = experience.run(policy, self._seed(), self._longest)
+            most = self._exploring_steps()
+            if len(experience.traces) > 1:  # a long one must not take the steps of the first trial
+                most = min(most, max(experience.left // 2, 1))
+            trace = experience.run(policy, self._seed(), most)
             if len(experience.traces) == 1 and not (trace.terminated or trace.truncated):
                 if experience.task().clock is not None:
                     self._longest = self._budget
@@ -91,10 +100,11 @@ class Learner:
     def _schedule(self, knowledge: Knowledge) -> tuple[int, list[int]]:
         """The number of rounds, and the seeds of each one's trials, which take half at most."""
         episodes = self._experience.left // self._episode_steps(knowledge)
-        if not (knowledge.noisy or self._starts_differ):
-            return int(np.clip(episodes // 2, 1, _MOST_ROUNDS)), [self._seed()]
-        count = int(np.clip(episodes // 4, 1, _RANDOM_ROUNDS))
-        trials = int(np.clip(episodes // (2 * count), 1, _MOST_TRIALS))
+        rounds, trials = (
+            _SCATTERED if self._starts_differ else _NOISY if knowledge.noisy else _REPEATING
+        )
+        count = int(np.clip(episodes // min(2 * trials, 4), 1, rounds))
+        trials = int(np.clip(episodes // (2 * count), 1, trials))
         return count, [self._seed() for _ in range(trials)]
 
     def _explore(self, knowledge: Knowledge, trials: list[Trace], size: float, steps: int) -> None:
@@ -108,11 +118,11 @@ class Learner:
             if knowledge.noisy or (self._starts_differ and rng.random() < 0.5):
                 seed = self._seed()
             policy = dithered(guide, size * rng.uniform(0.3, 1.0), experience.actions, rng)
-            experience.run(policy, seed, min(self._longest, experience.left - until))
+            experience.run(policy, seed, min(self._exploring_steps(), experience.left - until))
 
     def _tried(self, policy: Policy, seeds: list[int]) -> list[Trace]:
         """The policy's episodes on these seeds, as many as the steps allow."""
-        experience, trials = self._experience, []
+        experience, trials, most = self._experience, [], self._trial_steps(policy.knowledge)
         idle = (experience.actions.low + experience.actions.high) / 2
         if experience.actions.members is not None:
             idle = experience.actions.members[0]
@@ -127,8 +137,8 @@ class Learner:
 
         for seed in seeds:
             if experience.left:
-                trace = experience.run(control, seed, self._longest)
-                if trace.terminated or trace.truncated or len(trace.costs) == self._longest:
+                trace = experience.run(control, seed, most)
+                if trace.terminated or trace.truncated or len(trace.costs) == most:
                     trials.append(trace)
         return trials
 
@@ -143,15 +153,35 @@ class Learner:
         knowledge = Knowledge(model, clock, model.basis.encoded(log.states[0][0]), sample)
         return Policy(knowledge, self._experience.actions, self._tree)
 
+    def _exploring_steps(self) -> int:
+        """Where starts differ and time plays no part, short episodes see more of the states."""
+        if not (self._starts_differ and self._is_steady):
+            return self._longest
+        longest = max(len(each.costs) for each in self._experience.traces)
+        return round(longest * _SHORTEST ** self._rng.random()) + 1
+
     def _episode_steps(self, knowledge: Knowledge) -> int:
         """The most that a trial is expected to take."""
+        if self._is_steady:
+            return self._trial_steps(knowledge)
         seen = max(len(each.costs) for each in self._experience.traces)
         return max(seen, knowledge.model.inputs.n_steps)
+
+    def _trial_steps(self, knowledge: Knowledge) -> int:
+        """Where time plays no part, one plan's steps are enough to judge it."""
+        return knowledge.renewal if self._is_steady else self._longest
+
+    @property
+    def _is_steady(self) -> bool:
+        """Whether there is no clock, and nothing but a limit on steps has ended an episode."""
+        traces = self._experience.traces
+        clock = Clock.find([each.observations for each in traces[:2]])
+        return clock is None and not any(each.terminated for each in traces)
 
     @property
     def _starts_differ(self) -> bool:
         starts = np.array([each.observations[0] for each in self._experience.traces])
-        return bool((starts != starts[0]).any())
+        return bool((starts != starts[:1]).any())
 
     def _seed(self) -> int:
         return int(self._rng.integers(2**31))

@@ -136,6 +136,15 @@ def test_the_fit_is_as_complex_as_the_plant(step, kind, autonomous):
     np.testing.assert_allclose(problem.next_states(y, u, 4), step(y, u, 0.4), atol=1e-5)
 
 
+def test_a_few_corrupt_states_do_not_bend_the_fit():
+    states, controls = logged(drift, 2, lengths=(10,) * 30)
+    for path in states[::10]:
+        path[-1] += 1.0
+    problem = Problem.from_data(states, controls, running_cost=charge, **TIMES)
+    y, u = np.array([[0.3, -0.2]]), np.array([[0.5]])
+    np.testing.assert_allclose(problem.next_states(y, u, 0), drift(y, u, 0), atol=1e-5)
+
+
 @pytest.mark.parametrize("lengths", [(10,) * 100, (1000,)])
 def test_noise_is_estimated_and_is_not_mistaken_for_a_curve(lengths):
     states, controls = logged(drift, 2, lengths=lengths, noise=np.array([0.02, 0.005]))
@@ -162,7 +171,7 @@ def far_goal(step):
 
 def test_a_plan_stays_near_the_data_though_the_goal_is_far_beyond_it():
     env, highest = far_goal(lambda y, u, t: y + 0.3 * u - 0.05 * y**2)
-    episode = rollout(env, TSAPlanner(env, width=16))
+    episode = rollout(env, TSAPlanner(env))
     assert 0.9 * highest < episode.states.max() < 1.5 * highest and episode.controls.max() < 1.2
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 from planners import LQRPlanner, ModelWarning, TSAPlanner, ZeroPlanner, rollout
 from planners.learning import rounds
+from planners.learning.policy import Policy
 from planners.learning.spaces import Actions
 from tsa_gym import ControlEnv, Problem
 
@@ -76,6 +78,19 @@ def test_heat_is_solved_in_ten_episodes(learned):
     after, paid = learned.problem.advance(best.states[:-1], 2 * best.controls + 1, 0)
     np.testing.assert_allclose(after, best.states[1:], atol=1e-5)
     np.testing.assert_allclose(paid[:-1], best.costs[:-1], rtol=1e-3)
+
+
+def test_a_models_own_small_errors_bring_no_new_plan_but_a_kick_does():
+    policy = TSAPlanner.learn(bent(), 42)._kept[-1]
+    knowledge, asked = policy.knowledge, []
+    rough = replace(knowledge, model=replace(knowledge.model, largest_misses=np.array([1e-3])))
+    policy = Policy(rough, policy._actions, ZeroPlanner)
+    policy.planner.act = lambda obs: (asked.append(obs[0, 0]), np.zeros((1, 1)))[1]
+    basis, z = knowledge.model.basis, knowledge.start[None]
+    for n, push in enumerate([0, 1e-3, 0.1]):
+        policy(np.append(basis.decoded(z + push), n / 6)[None])
+        assert asked[-1] == pytest.approx(z[0, 0] + push * (push > 0.01), abs=1e-9)
+        z = knowledge.model.step(z, np.zeros((1, 1)), n)
 
 
 def test_batches_predict_and_pickling(learned):

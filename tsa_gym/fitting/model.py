@@ -95,7 +95,7 @@ class Model:
     cost_error: float = 0.0
     ending: Surface | None = None  # at most zero where an episode ends
 
-    def step(self, z: Array, controls: Array, n: float) -> Array:
+    def step(self, z: Array, controls: Array, n: float | Array) -> Array:
         """The coordinates after step n."""
         return z + self.change(self.inputs(z, controls, n))
 

@@ -15,6 +15,10 @@ from tsa_gym.fitting.logs import FOLDS
 from tsa_gym.fitting.surface import GAUSSIAN, Kernel, Regressed, Surface
 
 _MOST_CENTRES = 400  # a row then takes a few microseconds
+_FEWEST_CENTRES = 32  # fewer save no time
+_THRIFT = np.log(2)  # the squared miss may double, for half the centres or fewer
+_GAIN = 0.02  # of the squared miss: the least that is worth a richer fit
+_OUTLYING, _REWEIGHTINGS = 7.0, 4  # median misses, which Gaussian noise never reaches; passes
 _CANDIDATES = 800  # points among which the centres are picked
 _INDEPENDENT = 1e-8  # of a centre's kernel from the others'; less makes the fit rough by rounding
 _RIDGES = 10.0 ** np.arange(0, -13, -2)  # beside features of size one
@@ -27,6 +31,7 @@ class Form(NamedTuple):
 
     degree: int
     scales: Array
+    centres: int = _MOST_CENTRES
 
 
 class Fitted(NamedTuple):
@@ -72,18 +77,48 @@ class Regression:
                     break
         return best
 
+    def thinned(self, best: Fitted) -> Fitted:
+        """With as few centres as do nearly as well, since planning takes time for each."""
+        allowed = self.mean(best.scores) + _THRIFT
+        while (
+            best.whole.degree == GAUSSIAN
+            and (count := len(best.whole.centres) // 2) >= _FEWEST_CENTRES
+        ):
+            trial = self.fitted(Form(GAUSSIAN, best.whole.scales, count))
+            if self.mean(trial.scores) > allowed:
+                break
+            best = trial
+        return best
+
     def better(self, simple: Fitted, other: Fitted) -> Fitted:
-        """`other`, if it gains two standard errors and 2% of the squared miss."""
+        """`other`, if it gains two standard errors, and enough to matter."""
         gains, shares = simple.scores - other.scores, self._shares
         gain = self.mean(gains)
         error = np.sqrt(self.mean((gains - gain) ** 2) * np.sum(shares**2))
-        return other if gain > max(2 * error, 0.02) else simple
+        return other if gain > max(2 * error, _GAIN) else simple
 
     def mean(self, scores: Array) -> float:
         """Over the groups, by their sizes."""
         return float(self._shares @ scores)
 
-    def fitted(self, form: Form) -> Fitted:
+    def robust(self, best: Fitted) -> Fitted:
+        """With less weight on the rows that it cannot fit, such as those where a limit is hit.
+
+        This is iteratively reweighted least squares with Cauchy's weights, for as long as it helps.
+        """
+        form = Form(best.whole.degree, best.whole.scales)
+        for _ in range(_REWEIGHTINGS):
+            misses = np.linalg.norm(self.targets - best.whole(self.points), axis=1)
+            shares = misses / (_OUTLYING * np.median(misses) + self.floor)
+            if shares.max() < 1:
+                break
+            trial = self.fitted(form, 1 / (1 + shares**2))
+            if self.mean(trial.scores) > self.mean(best.scores) - _GAIN:
+                break
+            best = trial
+        return best
+
+    def fitted(self, form: Form, weights: Array | None = None) -> Fitted:
         """With the ridge that does best on held-out groups."""
         centres, factor = self._centres(form)
         values = Kernel(centres, form.degree)(self.points * form.scales)
@@ -91,8 +126,9 @@ class Regression:
             values = solve_triangular(factor, values.T, lower=True, check_finite=False).T
         trend = np.hstack([self.points * self.trended, self.points**2 @ self.squares])
         features = np.hstack([np.full((len(trend), 1), _TREND**3), _TREND * trend, values])
-        folds, root = self._folds, np.sqrt(len(features))
-        parts = [(features[rows] / root, self.targets[rows] / root) for rows in folds]
+        weights = np.ones(len(features)) if weights is None else weights
+        folds, roots = self._folds, np.sqrt(weights / weights.sum())[:, None]
+        parts = [(features[rows] * roots[rows], self.targets[rows] * roots[rows]) for rows in folds]
         grams, moments = [x.T @ x for x, _ in parts], [x.T @ y for x, y in parts]
         gram, moment = np.sum(grams, axis=0), np.sum(moments, axis=0)
         found = None
@@ -160,7 +196,7 @@ class Regression:
         candidates = self.points[rows] * form.scales
         values = Kernel(candidates, form.degree)(candidates)
         factor, order, rank, _ = lapack.dpstrf(values, _INDEPENDENT * values.max(), lower=1)
-        rank = min(rank, _MOST_CENTRES)
+        rank = min(rank, form.centres)
         return candidates[order[:rank] - 1], np.tril(factor[:rank, :rank])
 
     def _surface(self, form: Form, centres: Array, factor: Array, coefficients: Array) -> Surface:

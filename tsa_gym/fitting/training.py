@@ -44,7 +44,10 @@ def train(
     masks = [state, state + control, *[state + time, state + control + time] * timed]
     no_squares = np.zeros((len(state), 0))
     data = Regression(points, after - z, log.groups, 3 * basis.error, state + control, no_squares)
-    change = data.best(masks) if regressor is None else data.fitted_by(regressor, rank + inputs)
+    if regressor is None:
+        change = data.robust(data.best(masks))
+    else:
+        change = data.fitted_by(regressor, rank + inputs)
     visited, groups = np.vstack([z, after[log.lasts]]), np.append(log.groups, log.groups[log.lasts])
     miss = float(np.linalg.norm(change.misses) / (np.linalg.norm(after - z) or 1.0))
     model = Model(
@@ -69,7 +72,8 @@ def train(
     floor = (_COST_ROUNDING + basis.error) * size + float(np.finfo(np.float32).tiny)
     squares = np.column_stack([state, np.diag(control)[:, rank:-1]])
     charged = points[rows], costs[rows, None], log.groups[rows], floor
-    step = Regression(*charged, state + control, squares).best(masks)
+    data = Regression(*charged, state + control, squares)
+    step = data.thinned(data.best(masks))  # a steep charge is rare too, so no row is doubted
     learned = Costs(scaling, step.whole, float(costs[rows].std() + floor) / _LIKENESS)
     extra = costs - step.whole(points)[:, 0]
     final, stop = (
