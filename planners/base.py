@@ -124,17 +124,24 @@ class ModelPlanner(Planner):
             if part is not None:
                 part.use(problem)
 
-    @abstractmethod
     def _control(self, state: Array, n: int, row: int) -> Array:
-        """The (m,) control at step n. `row` is the place in a batch, for keeping warm starts."""
+        """The (m,) control at step n. `row` is the place in a batch, for keeping warm starts.
 
-    def act(self, obs: Any) -> Any:
-        states, steps, single = self._read(obs)
+        A subclass gives either this or `_controls`.
+        """
+        raise NotImplementedError
+
+    def _controls(self, states: Array, steps: list[int]) -> Array:
         controls = np.zeros((len(states), self.problem.control_dim))
         for row, n in enumerate(steps):
             # Vector environments pass an episode's final observation too, and ignore the action.
             if n < self.problem.n_steps:
                 controls[row] = self._control(states[row], n, row)
+        return controls
+
+    def act(self, obs: Any) -> Any:
+        states, steps, single = self._read(obs)
+        controls = self._controls(states, steps)
         if not np.isfinite(controls).all():
             raise ValueError(
                 "The model overflows at this observation, so there is no action to give. "

@@ -2,14 +2,19 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Deadline:
-    """A moment on the monotonic clock; by default, never."""
+    """A moment on the monotonic clock; by default, never.
+
+    Long loops check it, so it also carries `report`, which shows that they are still at work.
+    """
 
     at: float = math.inf
+    report: Callable[..., None] = lambda doing="": None
 
     @classmethod
     def after(cls, seconds: float | None) -> "Deadline":
@@ -19,11 +24,12 @@ class Deadline:
     @property
     def remaining(self) -> float:
         """Seconds left; negative once it has passed."""
+        self.report()
         return self.at - time.perf_counter()
 
     def share(self, fraction: float) -> "Deadline":
         """An earlier deadline that takes this fraction of the time left."""
-        return Deadline.after(fraction * self.remaining)
+        return Deadline(Deadline.after(fraction * self.remaining).at, self.report)
 
 
 NEVER = Deadline()

@@ -86,6 +86,8 @@ class ControlSpace:
 
         def values(count: int) -> Array:
             shares = least ** np.maximum(rng.uniform(-1, 1, (count, 2, inputs)), 0)
+            if inputs == 1:  # it is offered the largest anyway
+                shares = np.where(shares < 1, shares, rng.random(shares.shape))
             return self.rest + np.concatenate([0 * shares[:, :1], sides * shares], axis=1)
 
         def branch(level: int, states: Array, last: Array) -> Array:
@@ -129,6 +131,17 @@ class ControlSpace:
         """The largest gap between each input's neighbouring values in the finite set."""
         assert self.members is not None
         return np.diff(np.sort(self.members, axis=0), axis=0).max(axis=0, initial=0.0)
+
+
+def repeated(branch: Branching, times: Callable[[int], int]) -> Branching:
+    """Each node branches as many times over as `times` says for the number of nodes."""
+
+    def again(level: int, states: Array, last: Array) -> Array:
+        count = max(times(len(states)), 1)
+        tried = branch(level, states.repeat(count, axis=0), last.repeat(count, axis=0))
+        return tried.reshape(len(states), -1, tried.shape[2])
+
+    return again
 
 
 def fixed(controls: Array) -> Branching:

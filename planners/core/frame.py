@@ -21,6 +21,7 @@ SMALL_STATE = 16  # up to this many unknowns, all are coordinates, each in its o
 MIXED_STATE = 64  # the same up to this many, if they lie on no grid and are linear or unlike
 _TOLERANCE = 1e-3  # of the POD; the cost's error is of the order of its square
 _NUDGE = 0.01
+_OFFSET, _MOST_OFFSET = 4, 1e3  # times its motion, a size is an offset; and how far it may shrink
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class Frame:
     def complete(self) -> bool:
         """Whether δ can stand for every change in the state."""
         return len(self.directions) == len(self.coordinates)
+
+    def coarseness(self, states: Array) -> float:
+        """By how much an offset makes the states' rounding to float32 larger in this frame."""
+        return max(float((np.abs(states).max(axis=0) @ np.abs(self.coordinates)).max()), 1.0)
 
     @cached_property
     def joined(self) -> Array:
@@ -74,6 +79,16 @@ class ScaledModel:
         return bool(entries.size and np.median(entries) < entries.max() / 100)
 
     @property
+    def gauge(self) -> Array | None:
+        """For `chart_of`: entries of one kind are compared as they are."""
+        return None if self.mixed_units else np.ones(len(self.typical))
+
+    @property
+    def one_field(self) -> bool:
+        """Whether the state's entries are known to share a unit."""
+        return self.reduced or getattr(self.model, "grid", None) is not None
+
+    @property
     def small(self) -> bool:
         """Whether the state has so few entries that calls cost more than their rows."""
         return not self.reduced and len(self.typical) <= SMALL_STATE
@@ -104,11 +119,30 @@ class ScaledModel:
         return relative_units(self.model, path, self.typical)
 
     def sizes(self, states: Array) -> Array:
-        """How large the states get: each entry if their units differ, else their length."""
+        """How large the states get: each entry if their units differ, else their length.
+
+        A size that is far more than the states move is only an offset, as in kelvin.
+        """
+        moves = np.abs(np.vstack([states, self.typical]) - states[0])
         if self.mixed_units:
-            return np.maximum(np.abs(states).max(axis=0), np.abs(self.typical))
-        longest = np.sqrt(np.einsum("ij,ij->i", states, states).max())
-        return np.array([max(longest, np.linalg.norm(self.typical))])
+            sizes, moved = (
+                np.maximum(np.abs(states).max(axis=0), np.abs(self.typical)),
+                moves.max(0),
+            )
+        else:
+            longest = np.sqrt(np.einsum("ij,ij->i", states, states).max())
+            sizes = np.array([max(longest, np.linalg.norm(self.typical))])
+            moved = np.sqrt(np.einsum("ij,ij->i", moves, moves).max(keepdims=True))
+        moved = moved if moved.any() else self._drift
+        return np.where(moved > 0, np.clip(_OFFSET * moved, sizes / _MOST_OFFSET, sizes), sizes)
+
+    @cached_property
+    def _drift(self) -> Array:
+        """Stands in for how far a path moves, before there is one: what rest does to the start."""
+        after = self.model.next_states(self.typical[None], self.space.rest[None], 0)[0]
+        moved = np.abs(np.nan_to_num(after - self.typical, posinf=0.0, neginf=0.0))
+        moved = np.where(moved > 1e-9 * np.abs(self.typical), moved, 0.0) * self.model.n_steps
+        return moved if self.mixed_units else np.linalg.norm(moved, keepdims=True)
 
     def scales(self, path: Path, units: Array | float = 1.0) -> tuple[float, Array]:
         """The state's size, and for each input the change that moves it that far in one step.

@@ -28,6 +28,7 @@ class LinearModel(Constraints):
     """
 
     jacobians = True
+    precision = float(np.finfo(float).eps)
 
     def __init__(self, problem: Problem, basis: Array) -> None:
         rank, inputs = len(basis), problem.control_dim

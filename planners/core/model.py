@@ -14,6 +14,8 @@ class Model(Protocol):
     autonomous: bool
     n_steps: int  # terminal constraints hold after this many
     jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
+    precision: float  # the relative rounding of its functions
+    until: Any  # None where only the clock ends an episode
 
     @property
     def is_constrained(self) -> bool: ...
@@ -27,6 +29,8 @@ class Model(Protocol):
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]: ...
 
     def final_cost(self, states: Array) -> Array: ...
+
+    def ending_values(self, states: Array, n: int) -> Array: ...
 
     def constraint_values(self, states: Array, n: int) -> Array: ...
 

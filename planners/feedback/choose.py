@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,56 +13,89 @@ from tsa_gym.arrays import Array
 
 Objective = Callable[[Array], Array]  # (k, M, m) controls -> (k, M), infinite where undefined
 
-_SPACINGS = (0.25, 0.06)  # of the span: how far apart each round's probes are
 _TRUSTED = 4.0  # spacings from the probes
+_FINER = 4.0  # than the round before
+_MOST_ROUNDS = 5
+# Points along each input of the first grid, for one input and for two. More inputs start from one
+# control, so that the work does not grow exponentially.
+_COARSE, _FINE = (11, 3), (41, 7)
+
+
+class Tries(NamedTuple):
+    """Which controls a search tries."""
+
+    first: Array  # (M, m); the earlier wins a tie
+    spacings: Array  # (rounds, m): how far apart each round's probes are
+
+
+def tries(space: ControlSpace, centre: Array, span: Array, finest: Array, fine: bool) -> Tries:
+    """A finite set is tried whole. In a box, a grid within two spans of `centre` comes first.
+
+    Rounds follow until the probes are no further apart than `finest`.
+    """
+    if space.members is not None:
+        return Tries(space.members, np.zeros((0, len(centre))))
+    low, high = space.nearest(centre + 2 * np.outer([-1, 1], span))
+    first, spacing = centre[None], (high - low) / 8
+    if len(centre) <= 2:
+        points = (_FINE if fine else _COARSE)[len(centre) - 1]
+        first = np.vstack([first, low + (high - low) * _unit_grid(points, len(centre))])
+        spacing = (high - low) / max(2 * points - 2, 8)
+    rounds = 1 + np.ceil(np.log(max((spacing / finest).max(), 1.0)) / np.log(_FINER))
+    return Tries(first, spacing / _FINER ** np.arange(min(rounds, _MOST_ROUNDS))[:, None])
 
 
 def choose(
-    objective: Objective, count: int, space: ControlSpace, centre: Array, span: Array
+    objective: Objective, count: int, space: ControlSpace, plan: Tries
 ) -> tuple[Array, Array]:
     """The (count, m) best controls and their objectives.
 
-    A finite set is tried whole. In a box, a coarse grid within `span` of `centre` comes first. Each
-    round then probes around the best so far, and moves to the floor of a parabola through them.
+    After the first tries, each round probes around the best so far, and moves to the floor of a
+    parabola through the probes.
     """
-    first = space.members
-    if first is None:
-        first = np.clip(centre + span * _coarse(len(span)), space.low, space.high)
-    tried = np.repeat(first[None], count, axis=0)
+    tried = np.repeat(plan.first[None], count, axis=0)
     values = objective(tried)
     rows, best = np.arange(count), values.argmin(axis=1)
     controls, lowest = tried[rows, best], values[rows, best]
-    if space.members is not None:
+    if not len(plan.spacings):
         return controls, lowest
-    aim = controls.copy()
-    for round_, share in enumerate(_SPACINGS):
-        spacing = np.minimum(share * span, (space.high - space.low) / 2)
-        middle = np.clip(aim, space.low + spacing, space.high - spacing)
-        tried = np.clip(middle[:, None] + spacing * _stencil(len(span)), space.low, space.high)
-        reach = _TRUSTED if round_ or len(first) > 1 else 4 * _TRUSTED
-        aim = _floors(
-            tried, objective(tried), spacing, reach, space.low, space.high, controls, lowest
-        )
+    return _rounds(objective, space, plan.spacings, controls, lowest, len(plan.first) == 1)
+
+
+def improve(
+    objective: Objective, space: ControlSpace, controls: Array, spacing: Array
+) -> tuple[Array, Array]:
+    """One more round from these controls, on an objective that may differ from the one before."""
+    return _rounds(objective, space, spacing[None], controls, np.full(len(controls), np.inf), False)
+
+
+def _rounds(
+    objective: Objective,
+    space: ControlSpace,
+    spacings: Array,
+    controls: Array,
+    lowest: Array,
+    far: bool,  # whether the best control may be far from these
+) -> tuple[Array, Array]:
+    aim, low, high = controls.copy(), space.low, space.high
+    for round_, spacing in enumerate(np.minimum(spacings, (high - low) / 2)):
+        middle = np.minimum(np.maximum(aim, low + spacing), high - spacing)
+        tried = space.nearest(middle[:, None] + spacing * _stencil(len(spacing)))
+        reach = 4 * _TRUSTED if far and not round_ else _TRUSTED
+        aim = _floors(tried, objective(tried), spacing, reach, low, high, controls, lowest)
     values = objective(aim[:, None])[:, 0]
     better = values < lowest
     return np.where(better[:, None], aim, controls), np.where(better, values, lowest)
 
 
-def evaluations(space: ControlSpace) -> int:
+def evaluations(plan: Tries) -> int:
     """How many controls `choose` tries for each state."""
-    if space.members is not None:
-        return len(space.members)
-    return len(_coarse(len(space.low))) + len(_SPACINGS) * len(_stencil(len(space.low))) + 1
+    return len(plan.first) + len(plan.spacings) * len(_stencil(plan.first.shape[1])) + 1
 
 
 @cache
-def _coarse(inputs: int) -> Array:
-    """The middle comes first, so that it wins ties."""
-    if inputs > 2:
-        return np.zeros((1, inputs))
-    reach = np.full(inputs, 2.0 if inputs == 1 else 1.0)
-    grid = control_grid("", 5 if inputs == 1 else 3, -reach, reach)
-    return grid[np.abs(grid).sum(axis=1).argsort(kind="stable")]
+def _unit_grid(points: int, inputs: int) -> Array:
+    return control_grid("", points, np.zeros(inputs), np.ones(inputs))
 
 
 @cache

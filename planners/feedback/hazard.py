@@ -4,7 +4,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from planners.core.model import Model
-from planners.feedback.noise import Noise
 from tsa_gym.arrays import Array
 
 _CLOSEST = 8  # nodes from which a constraint's width is taken
@@ -19,8 +18,8 @@ def limits(model: Model, states: Array, n: int) -> Array:
     return values
 
 
-def limit_widths(model: Model, states: Array, n: int, noise: Noise) -> Array:
-    """The standard deviation that a step's noise gives each limit, near its boundary.
+def limit_widths(model: Model, states: Array, n: int, offsets: Array, weights: Array) -> Array:
+    """The standard deviation that noise, sampled as `offsets`, gives each limit near its boundary.
 
     Without noise it is a small share of the nodes' own spread, which softens the boundary enough
     for a search to feel it.
@@ -28,15 +27,14 @@ def limit_widths(model: Model, states: Array, n: int, noise: Noise) -> Array:
     values = np.nan_to_num(limits(model, states, n))
     if not values.size:
         return np.zeros(0)
-    if not noise.step:
+    if not offsets.any():
         return _SHARPEST * values.std(axis=0) + 1e-100
-    offsets, weights = noise.quadrature
     closest = np.abs(values).argsort(axis=0)[:_CLOSEST]
     rows, places = np.unique(closest, return_inverse=True)
     moved = limits(model, (states[rows, None] + offsets).reshape(-1, states.shape[1]), n)
     changes = np.nan_to_num(moved).reshape(len(rows), len(offsets), -1) - values[rows, None]
     variances = np.take_along_axis(weights @ changes**2, places.reshape(closest.shape), axis=0)
-    return np.sqrt(variances.mean(axis=0)) + 1e-100
+    return np.sqrt(np.median(variances, axis=0)) + 1e-100
 
 
 def depths(model: Model, states: Array, n: int, widths: Array) -> Array:

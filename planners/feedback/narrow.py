@@ -8,7 +8,7 @@ import numpy as np
 from planners.core.frame import ScaledModel
 from planners.feedback.minimise import quadratic_minimisers
 from planners.polish.quadratic import Quadratic
-from planners.search.beam import grow_beam
+from planners.tree.bounded import by_distance, grow
 from tsa_gym.arrays import Array
 
 WIDTH = 24
@@ -62,14 +62,14 @@ def grow_narrow(
         distances = np.linalg.norm(quadratic.deviations(level, states), axis=1)
         return np.where(distances <= extent, distances, np.inf)
 
-    beam = grow_beam(
-        scaled, path.states[0], path.steps, branch, max(width - 1, 1),
-        guide=closeness, elite=0.0, keep_states=True,
-    )  # fmt: skip
+    reached = grow(
+        scaled.model, space, path.states[0], path.steps, branch, by_distance(frame.coordinates, 0.0),
+        max(width - 1, 1), guide=closeness, keep_trails=True,
+    ).states  # fmt: skip
     tree = NarrowTree(np.zeros((depth + 1, width, rank)), np.zeros((depth + 1, width)))
     failures: list[float] = []
-    for level in range(len(beam.states), 0, -1):
-        states = np.vstack([path.states[level], beam.states[level - 1]])[:width]
+    for level in range(len(reached), 0, -1):
+        states = np.vstack([path.states[level], reached[level - 1]])[:width]
         failures.extend(_fill_level(tree, scaled, quadratic, level, states))
     reach = float(np.linalg.norm(tree.nodes, axis=2).max())
     # A few failures are allowed, since the second-order part can vanish by chance.

@@ -1,95 +1,120 @@
-"""An environment's noise, as the planner draws it for episodes of its own."""
+"""The noise as a policy meets it, and the samples over which a tree takes its expectations."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
 
 from tsa_gym.arrays import Array
-from tsa_gym.plant import Plant
+from tsa_gym.noise import ProcessNoise, mixed
 
-_SAMPLES = 32  # behind each expectation
-_STRIDES = [1, 5, 7, 3, 8, 2, 6, 4]  # of a lattice modulo 17, in an order that spreads it well
+_FAINT = 0.01  # of the strongest: a direction of the noise that is felt less is not sampled
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Each kind of noise is its size times a standard Gaussian mix of the same modes."""
+    """What moves the state that a policy is given, and what lies between that and the truth.
 
-    modes: Array | None  # (q, d); None if the entries are disturbed independently
-    entries: int
-    step: float = 0.0  # added to the state by each step
-    start: float = 0.0  # added to the initial state
-    sensor: float = 0.0  # added to what the policy sees
-    period: int = 0  # if given, a batch repeats this many independent draws
+    A policy that is given a filter's estimates is moved by the filter's corrections, and is charged
+    at the true state. One that is given raw observations sees the true state through a blur.
+    """
 
-    @classmethod
-    def of(cls, plant: Plant, filtered: bool) -> "Noise":
-        """The plant's. A policy that is `filtered` sees estimates, and not the sensors' errors."""
-        problem, sensor = plant.problem, 0.0 if filtered else plant.sensor_noise
-        modes = None if problem.grid is None else problem.grid.modes
-        step = plant.process_noise * problem.dt**0.5
-        return cls(modes, problem.state_dim, step, plant.initial_spread, sensor)
+    process: ProcessNoise | None = None
+    blur: float | Array = 0.0  # the size of an observation's error
+    blur_shapes: Array | None = None
+    corrections: dict[int, Array] | None = None  # by step: (r, d) shapes, in place of `process`
+    errors: dict[int, Array] | None = None  # by step: (r, d) shapes of the estimate's error
+    basis: Array | None = None  # the states are the problem's times basisᵀ
 
-    @property
-    def sizes(self) -> list[float]:
-        """The three sizes."""
-        return [self.step, self.start, self.sensor]
+    def __bool__(self) -> bool:
+        return self.corrections is not None or bool(self.process and self.process.count)
 
     @property
-    def rank(self) -> int:
-        """The number of modes."""
-        return self.entries if self.modes is None else len(self.modes)
+    def additive(self) -> bool:
+        """Whether a step's noise is the same at every state and control."""
+        return self.corrections is not None or self.process is None or self.process.additive
 
     def projected(self, basis: Array | None) -> "Noise":
         """The same noise in the coordinates of orthonormal rows."""
-        if basis is None:
-            return self
-        modes = None if self.modes is None else self.modes @ basis.T
-        return replace(self, modes=modes, entries=len(basis))
+        return replace(self, basis=basis)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """(count, d) draws of size one. Odd rows mirror the even ones, which steadies means."""
-        if self.period:
-            mixes = rng.standard_normal((self.period, self.rank))
-            return self._mix(mixes[np.arange(count) % self.period])
-        mixes = np.repeat(rng.standard_normal(((count + 1) // 2, self.rank)), 2, axis=0)
-        mixes[1::2] *= -1
-        return self._mix(mixes[:count])
+    def count(self, n: int) -> int:
+        """The standard normal draws that step n takes."""
+        if self.corrections is not None:
+            return len(self.corrections[n])
+        return self.process.count if self.process else 0
 
-    def explains(self, change: Array) -> bool:
-        """Whether the spread of starts could have made this change to the initial state."""
-        mix = change if self.modes is None else np.linalg.lstsq(self.modes.T, change)[0]
-        left = np.linalg.norm(change - self._mix(mix))
-        likely = np.linalg.norm(mix) < self.start * (np.sqrt(self.rank) + 4)
-        return bool(
-            likely and left < 0.1 * self.start * np.linalg.norm(self._mix(np.ones_like(mix)))
+    def kicks(self, states: Array, controls: Array, n: int, draws: Array) -> Array:
+        """What step n adds to where these states and controls lead."""
+        if self.corrections is not None:
+            return self._reduced(draws @ self.corrections[n])
+        if self.process is None:
+            return np.zeros((len(draws), states.shape[1]))
+        states = states if self.basis is None or self.additive else states @ self.basis
+        return self._reduced(self.process.kicks(states, controls, n, draws))
+
+    def shapes(self, state: Array, control: Array, n: int) -> Array:
+        """(count, d): what each of step n's draws adds."""
+        count = self.count(n)
+        return self.kicks(
+            np.tile(state, (count, 1)), np.tile(control, (count, 1)), n, np.eye(count)
         )
 
-    @cached_property
-    def quadrature(self) -> tuple[Array, Array]:
-        """Symmetric samples of one step's noise, and their weights.
+    def unseen(self, n: int, size: int) -> Array:
+        """(r, d) shapes of the true state's distance from the policy's, at step n."""
+        return np.zeros((0, size)) if self.errors is None else self._reduced(self.errors[n])
 
-        They are drawn too widely and weighted back, so that a few of them reach the tails, where
-        a steep charge is felt. Their covariance is the noise's, as far as their number allows.
-        """
-        rank, half = self.rank, _SAMPLES // 2
-        if rank > len(_STRIDES):
-            mixes = np.random.default_rng(0).standard_normal((half, rank))
-            weights = np.full(half, 1 / half)
-        else:
-            # A lattice: each mode takes each of its quantiles once.
-            uniform = (np.outer(np.arange(1, half + 1), _STRIDES[:rank]) % (half + 1) - 0.5) / half
-            uniform[:, 0] = (1 + uniform[:, 0]) / 2  # the mirror images fill the other half
-            width = 1 + 1 / max(rank, 2)
-            mixes = width * ndtri(uniform)
-            weights = np.exp(-(mixes**2).sum(axis=1) * (1 - width**-2) / 2)
-            weights /= weights.sum()
-        left, _, right = np.linalg.svd(np.sqrt(weights)[:, None] * mixes, full_matrices=False)
-        mixes = left @ right * np.sqrt(max(rank / half, 1) / weights)[:, None]
-        offsets = self.step * self._mix(mixes)
-        return np.vstack([offsets, -offsets]), np.tile(weights / 2, 2)
+    def blurred(self, states: Array, rng: np.random.Generator) -> Array:
+        """The states as they are observed."""
+        if not np.any(self.blur):
+            return states
+        entries = states.shape[1] if self.basis is None else self.basis.shape[1]
+        count = entries if self.blur_shapes is None else len(self.blur_shapes)
+        errors = mixed(self.blur, mirrored(rng, len(states), count), self.blur_shapes)
+        return states + self._reduced(errors)
 
-    def _mix(self, mixes: Array) -> Array:
-        return mixes if self.modes is None else mixes @ self.modes
+    def _reduced(self, changes: Array) -> Array:
+        return changes if self.basis is None else changes @ self.basis.T
+
+
+def mirrored(rng: np.random.Generator, rows: int, count: int) -> Array:
+    """Standard normal draws whose odd rows mirror the even ones, which steadies means."""
+    draws = np.repeat(rng.standard_normal(((rows + 1) // 2, count)), 2, axis=0)
+    draws[1::2] *= -1
+    return draws[:rows]
+
+
+def quadrature(felt: Array, samples: int) -> tuple[Array, Array]:
+    """Symmetric (S, count) draws and their weights, for noise whose draws are felt as these rows.
+
+    They are spent on the directions that are felt, and have the noise's covariance there.
+    """
+    if not felt.any():
+        return np.zeros((1, len(felt))), np.ones(1)
+    mixes, strengths, _ = np.linalg.svd(felt, full_matrices=False)
+    rank = min(int((strengths > _FAINT * strengths[0]).sum()), samples // 2)
+    points, weights = _lattice(rank, samples // 2)
+    return points @ mixes[:, :rank].T, weights
+
+
+@cache
+def _lattice(rank: int, half: int) -> tuple[Array, Array]:
+    """Points that are drawn too widely and weighted back, so that a few of them reach the tails.
+
+    Each coordinate takes each of its quantiles once. Of some orders in which to pair those, the
+    one is taken whose closest two points are furthest apart.
+    """
+    rng, width, spaced = np.random.default_rng(0), 1 + 1 / max(rank, 1.5), []
+    for _ in range(64 if rank > 1 else 1):
+        quantiles = rng.permuted(np.tile(np.arange(half), (rank, 1)), axis=1).T
+        uniform = 0.5 + rng.choice([-0.5, 0.5], quantiles.shape) * (quantiles + 0.5) / half
+        both = np.vstack([uniform, 1 - uniform])
+        gaps = np.sort(np.linalg.norm(both[:, None] - both, axis=2), axis=1)[:, 1]
+        spaced.append((float(np.mean(gaps**-2)), uniform))
+    points = width * ndtri(min(spaced, key=lambda pair: pair[0])[1])
+    weights = np.exp(-(points**2).sum(axis=1) * (1 - width**-2) / 2)
+    weights /= weights.sum()
+    left, _, right = np.linalg.svd(np.sqrt(weights)[:, None] * points, full_matrices=False)
+    points = left @ right / np.sqrt(weights)[:, None]
+    return np.vstack([points, -points]), np.tile(weights / 2, 2)

@@ -31,7 +31,7 @@ def plot_level(tree: ValueTree, n: int) -> "Figure":
     states = places if whole else chart.states(np.pad(places, ((0, 0), (0, rank - len(lines)))))
     with np.errstate(all="ignore"):
         controls = tree.controls(states, n)[:, :_MOST_INPUTS]
-        panels = {"interpolated value": level.surface(chart(states))}
+        panels = {"interpolated value": tree.best(states, n)[1]}
     panels |= {f"control {a + 1}": control for a, control in enumerate(controls.T)}
     bare = [not tree.covers(state, n) for state in states]
 

@@ -4,60 +4,54 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.path import Path, follow
-from planners.feedback.episodes import Feedback, World
+from planners.feedback.nodes import Followers, joined
 from planners.feedback.sweep import sweep
-from planners.feedback.value_tree import ValueTree
+from planners.feedback.value_tree import Steering, ValueTree
+from planners.feedback.world import World, replayed
+from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
 _WIDTH = 128
-_WIDER = 3  # than the policy may stray: how widely the nodes' own controls do
 _PASSES = 16
 _FINEST = 0.01  # of the span
 _WORTHWHILE = 1e-3  # of the cost: after a pass that gains less, the next tree is narrower
 
 
 def refine(
-    world: World, path: Path, span: Array, interpolation: str, width: int | None, deadline: Deadline
+    world: World,
+    felt: Felt,
+    path: Path,
+    span: Array,
+    interpolation: str,
+    width: int | None,
+    deadline: Deadline,
 ) -> tuple[Path, ValueTree | None, int]:
     """The best path met, the tree whose policy takes it if one does, and the nodes grown.
 
     Each pass grows a tree around the best path so far, and follows that tree's policy. The
     policy keeps near that path's controls, so that it stays among the nodes.
     """
-    best, nodes, share = None, 0, 0.5
-    for done in range(_PASSES):
-        grown = world.grow(
-            replayed(path), width or _WIDTH, _WIDER * share * span, done, path.states
-        )
-        tree = sweep(
-            world,
-            *grown,
-            share * span,
-            interpolation=interpolation,
-            price=path.cost_scale,
-            deadline=deadline,
-            leeway=1.0,
-        )
-        if tree is None:
+    best, count, share, rng = None, 0, 0.5, np.random.default_rng(0)
+    for _ in range(_PASSES):
+        followers = Followers(world, replayed(path), felt.gauge, 2 * share * span, rng, path.states)
+        nodes = joined(followers.grow(width or _WIDTH), [], width or _WIDTH)
+        steering = Steering(path.controls, share * span / 2, share * span / 8, leeway=True)
+        swept = sweep(world, felt, nodes, steering, path.cost_scale, interpolation, deadline)
+        if swept is None:
             break
-        nodes += tree.n_nodes
-        before, found = path, _path_of(tree, world)
+        count += swept[0].n_nodes
+        before, found = path, _path_of(swept[0], world)
         if found.merit <= path.merit:
-            path, best = found, tree
+            path, best = found, swept[0]
         if path.merit >= (before.merit[0], before.cost - _WORTHWHILE * before.cost_scale):
             share /= 3
             if share < _FINEST or world.space.members is not None:
                 break
-    return path, best, nodes
-
-
-def replayed(path: Path) -> Feedback:
-    """The path's controls, whatever the state."""
-    return lambda states, n: np.tile(path.controls[n - path.start], (len(states), 1))
+    return path, best, count
 
 
 def _path_of(tree: ValueTree, world: World) -> Path:
     def policy(level: int, states: Array) -> Array:
         return tree.controls(states, tree.start + level)
 
-    return follow(world.model, world.state, world.steps, policy)[0]
+    return follow(world.model, world.roots[0], world.steps, policy)[0]

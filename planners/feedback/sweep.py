@@ -1,113 +1,95 @@
-"""Sweep expected values back through a tree's levels."""
+"""Sweep expected values back through a tree's levels.
 
-from collections.abc import Callable
-from functools import partial
+    Vₙ(y) = min over u of step_cost(y, u) + discount·Wₙ₊₁(step(y, u)),   Wₙ(x) = E Vₙ(x + noise).
+
+Both are taken at the level's nodes, and interpolated between them.
+"""
 
 import numpy as np
 
 from planners.core.budget import Deadline
-from planners.feedback.chart import Chart, chart_of
-from planners.feedback.episodes import World
 from planners.feedback.hazard import limit_widths
-from planners.feedback.nearest import Nearest
-from planners.feedback.surface import Fitter, Surface
-from planners.feedback.value_tree import Level, ValueTree
+from planners.feedback.level import Arrival, Level
+from planners.feedback.nodes import Sites
+from planners.feedback.noise import quadrature
+from planners.feedback.patches import Fitter, Patches, capped
+from planners.feedback.value_tree import Steering, ValueTree
+from planners.feedback.world import World
+from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
-_RADIAL_DIRECTIONS = 6
-_BLOCK = 1 << 16  # entries of disturbed states that are costed at once
+_CHARGE_SAMPLES, _REST_SAMPLES = 32, 16  # of the noise; with 8, a fall from a ridge goes unseen
+_GAP = 1.5  # standard deviations in each direction: the furthest a covered state is from a node
 
 
 def sweep(
     world: World,
-    nodes: list[Array],
-    centres: Array,
-    span: Array,
-    *,
+    felt: Felt,
+    nodes: list[Sites],
+    steering: Steering,
     price: float,
     interpolation: str,
     deadline: Deadline,
-    leeway: float = np.inf,
-    wary: bool = False,
-) -> ValueTree | None:
-    """The tree on each level's (w, d) nodes, or None if time runs out.
+) -> tuple[ValueTree, float] | None:
+    """The tree on these nodes, or None if time runs out.
 
-    `ValueTree` explains `span`, `price` and `leeway`, and `Fitter` explains `wary`.
+    With it comes the regret of the policy that the nodes followed: what the new values say that its
+    controls gave away, summed over an episode.
     """
     levels: list = [None] * len(nodes)
     tree = ValueTree(
-        world.model,
-        world.space,
-        world.basis,
-        world.steps.start,
-        levels,
-        centres,
-        span,
-        price,
-        leeway,
-    )
-    for level in reversed(range(len(nodes))):
+        world.model, world.space, world.basis, world.noise, felt, world.steps.start, levels,
+        steering, price,
+    )  # fmt: skip
+    regret = 0.0
+    for level in reversed(range(len(levels))):
         if deadline.remaining < 0:
             return None
-        levels[level] = _value_level(world, tree, level, nodes[level], interpolation, wary)
-    return tree
+        values, lost = _values(tree, nodes[level], tree.start + level)
+        levels[level] = _level(tree, nodes[level], tree.start + level, values, interpolation)
+        regret = lost + world.model.step_discount * regret
+    return tree, regret
 
 
-def _value_level(
-    world: World, tree: ValueTree, level: int, states: Array, interpolation: str, wary: bool
-) -> Level:
-    """Value a level's nodes from the next level.
-
-    Under noise, a step's own charge may be steep, so it is averaged as it is. Only the rest of the
-    value is interpolated for that.
-    """
-    model, n, last = world.model, tree.start + level, level == len(tree.centres)
-    chart = chart_of(states, world.mixed_units, world.relative_units)
-    points = chart(states)
-    fit: Callable[[Array], Surface | Nearest] = partial(Nearest, points, chart.lengths)
-    if interpolation == "rbf":
-        fit = Fitter(points, _metric(chart, world.mixed_units), wary)
-
-    def charge(states: Array) -> Array:
-        if last:
-            return model.final_cost(states)
-        return model.step_cost(states, np.tile(usual, (len(states), 1)), n)
-
-    usual = world.space.nearest(tree.centres[level - last])
-    values = _capped(charge(states) if last else tree.best(states, n)[1])
-    if world.noise.step and level:
-        offsets, weights = world.noise.quadrature
-        expected = _averaged(charge, states, offsets, weights)
-        if not last:
-            rest = fit(_capped(values - charge(states)))
-            expected += _averaged(rest.__call__, points, offsets @ chart.axes, weights)
-        values = np.maximum(_capped(expected), values.min())
-    widths = limit_widths(model, states, n, world.noise) if level else np.zeros(0)
-    return Level(chart, points, values, fit(values), widths)
+def _values(tree: ValueTree, sites: Sites, n: int) -> tuple[Array, float]:
+    """V at the nodes, and the mean regret of the controls that were taken."""
+    if n == tree.steps.stop:
+        return capped(tree.model.final_cost(sites.states)), 0.0
+    values = tree.best(np.vstack([sites.states, sites.faithful]), n)[1]
+    values, least = values[: len(sites.states)], values[len(sites.states) :]
+    excess = tree.outcomes(sites.faithful, n, sites.taken[:, None])[:, 0] - least
+    lost = np.nan_to_num(excess.clip(0.0), posinf=0.0) @ sites.running / len(least)
+    return capped(values), float(lost)
 
 
-def _averaged(
-    function: Callable[[Array], Array], points: Array, offsets: Array, weights: Array
-) -> Array:
-    """The weighted mean of the function around each point."""
-    rows, means = max(_BLOCK // max(offsets.size, 1), 1), []
-    for first in range(0, len(points), rows):
-        around = points[first : first + rows, None] + offsets
-        values = function(around.reshape(len(around) * len(offsets), points.shape[1]))
-        means.append(values.reshape(len(around), -1) @ weights)
-    return np.concatenate(means)
+def _level(tree: ValueTree, sites: Sites, n: int, values: Array, interpolation: str) -> Level:
+    model, noise, gauge = tree.model, tree.noise, tree.felt.gauge
+    states, chart, last = sites.states, sites.chart, n == tree.steps.stop
+    points, usual = chart(states), tree.steering.centres[n - tree.start - last]
+    fit, shapes = Fitter(points, chart.metric, interpolation), np.zeros((0, len(gauge)))
+    if n > tree.start:
+        shapes = np.nan_to_num(noise.shapes(chart.centre, usual, n - 1), posinf=0.0, neginf=0.0)
+    # Charges and constraints are met by the true state, which a filter's estimate only surrounds.
+    true_shapes = np.vstack([shapes, noise.unseen(n, len(gauge))])
+    draws, weights = quadrature(true_shapes @ gauge, _CHARGE_SAMPLES)
+    few, shares = quadrature(shapes @ gauge, max(_REST_SAMPLES, 2 * points.shape[1]))
+    arrival = Arrival(
+        usual[:0] if last else usual, Patches.zero(chart.metric), draws @ true_shapes, weights,
+        few @ shapes @ chart.axes, shares,
+    )  # fmt: skip
+    if not last:
+        arrival = arrival._replace(rest=fit(capped(values - arrival.charge(model, states, n))))
+    aimed = values
+    if noise.additive and (len(weights) > 1 or model.until is not None):
+        aimed = capped(arrival.expected(model, chart, states, n))
+    widths = limit_widths(model, states, n, arrival.offsets, weights)
+    return Level(chart, points, values, arrival, fit(aimed), widths, _limits(sites, gauge))
 
 
-def _metric(chart: Chart, mixed_units: bool) -> Array:
-    """In a field, the short directions matter less to how the value bends."""
-    lengths = chart.lengths[:_RADIAL_DIRECTIONS]
-    return np.ones(len(lengths)) if mixed_units else np.sqrt(lengths / lengths[:1])
-
-
-def _capped(values: Array) -> Array:
-    """With what is undefined made worse than all the rest, but finite, so that it can be fitted."""
-    finite = np.abs(values) < 1e100
-    if finite.all() or not finite.any():
-        return np.where(finite, values, 1e100)
-    worst = values[finite].max()
-    return np.where(finite, values, worst + (np.ptp(values[finite]) or abs(worst) or 1.0))
+def _limits(sites: Sites, gauge: Array) -> Array:
+    """See `Level.limits`. A level of one state still covers that state's rounding to float32."""
+    chart, changes = sites.chart, sites.states - sites.chart.centre
+    squares = ((changes @ gauge) ** 2).sum(axis=1) - (changes @ chart.axes) ** 2 @ chart.lengths**2
+    left_out = np.sqrt(abs(np.quantile(squares, 0.9)))
+    slack = max(4 * left_out, 0.2 * chart.lengths.max(initial=0.0), 1e-3)
+    return np.array([_GAP * max(float(np.linalg.norm(chart.metric)), 1.0), slack])

@@ -34,7 +34,8 @@ def assemble(
     model, space, path = scaled.model, scaled.space, found.path
     quadratic = found.quadratic
     frame = scaled.around(path) if quadratic is None else quadratic.frame
-    tree, radius = None, MARGIN / 2 if model.is_constrained else ON_PATH
+    coarseness = frame.coarseness(path.states)
+    tree, radius = None, coarseness * (MARGIN / 2 if model.is_constrained else ON_PATH)
     if not model.is_constrained and space.members is not None:
         # A deviation far smaller than what one switch of the controls does changes no decision.
         radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
@@ -46,8 +47,8 @@ def assemble(
         and deadline.remaining > 0
     ):
         tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, EXTENTS[feedback])
-        radius = max(reach, _LEAST_RADIUS)
-    slack = radius if radius <= ON_PATH else radius / 4
+        radius = max(reach, _LEAST_RADIUS, radius)
+    slack = radius if radius <= coarseness * ON_PATH else radius / 4
     if isinstance(model, LinearModel):
         slack = slack if model.is_constrained else np.inf
     elif basis is not None:

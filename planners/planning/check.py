@@ -23,13 +23,15 @@ class Report(NamedTuple):
     stage: str = ""
     trouble: str = ""  # why the polish did not converge, if it did not
     failure: str | None = None  # why the plan is unusable, if it is
+    unsettled: str | None = None  # why a wider tree may do better, if one may
+    rivals: bool = False  # whether the search met other minima
 
     @property
     def warning(self) -> str | None:
         """What the user must be told."""
         if self.failure is None and self.trouble:
             return f"The polish did not converge, so the plan may not be the best: {self.trouble}."
-        return self.failure
+        return self.failure or self.unsettled
 
 
 def failure(problem: Problem, plan: Plan, state: Array) -> str | None:

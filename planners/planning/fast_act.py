@@ -1,24 +1,26 @@
 """All of `act` in a few microseconds, for a linear problem's state that is already covered."""
 
-from typing import Any
-
 import numpy as np
 
 from planners.core.compiled import kernel
-from planners.core.linear import LinearModel
 from planners.feedback.minimise import box_minimisers
-from planners.feedback.value_tree import ValueTree
-from planners.planning.plan import MOST_CHANGE, ON_PATH, Plan
+from planners.planning.episodes import Episode
+from planners.planning.plan import MOST_CHANGE, Plan
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
 
 
 class FastAct:
-    """Maps a float32 observation to its action, or to None if the general route must answer."""
+    """Maps a float32 observation to its action, or to None if the general route must answer.
 
-    def __init__(self, plan: Plan, actions: ActionMap, n_steps: int) -> None:
+    It serves the next step of one `episode`, which it moves on. If the plan is the `usual` one, it
+    also begins the next episode once that one is over.
+    """
+
+    def __init__(self, plan: Plan, actions: ActionMap, episode: Episode, usual: bool) -> None:
         assert plan.basis is not None and plan.terms is not None
-        self.plan = plan
+        self.plan, self.episode, n_steps = plan, episode, plan.model.n_steps
+        self._restart = n_steps if usual else n_steps + 1
         frame, path, space, terms, unit = (
             plan.frame,
             plan.path,
@@ -28,7 +30,7 @@ class FastAct:
         )
         self._inputs, self._shape = len(unit), (plan.basis.shape[1] + 1,)
         self._arguments = (
-            np.array([n_steps, path.start, plan.expires, plan.radius]),
+            np.array([n_steps, path.start, plan.expires, plan.radius, plan.rounding]),
             frame.coordinates.T @ plan.basis,
             path.states @ frame.coordinates,
             (path.controls - actions.centre) / unit,
@@ -43,41 +45,18 @@ class FastAct:
     def __call__(self, obs: Array) -> Array | None:
         if obs.dtype != np.float32 or obs.shape != self._shape:
             return None
-        action = np.empty(self._inputs, np.float32)
-        return action if _act(obs.copy(), action, *self._arguments) else None
-
-
-class FastTreeAct:
-    """`FastAct` for a tree over a finite set, in a linear model with no reference to track.
-
-    Every control's child, in the next level's coordinates, is one product with the state.
-    """
-
-    def __init__(self, tree: ValueTree) -> None:
-        model, members = tree.model, tree.space.members
-        assert isinstance(model, LinearModel) and members is not None
-        self.tree, self._basis, rank = tree, model.basis, len(model.basis)
-        self._shape = (model.basis.shape[1] + 1,)
-        self._cross = 2 * model.weights[:rank, rank:] @ members.T
-        self._own = model.step_cost(np.zeros((len(members), rank)), members, 0)
-        charts = [level.chart for level in tree.levels[1:]]
-        self._moves = [(model.F.T @ chart.axes, chart(members @ model.G.T)) for chart in charts]
-
-    def __call__(self, obs: Array) -> Any:
-        if obs.dtype != np.float32 or obs.shape != self._shape or not 0 <= obs[-1] <= 1:
+        action, obs, episode = np.empty(self._inputs, np.float32), obs.copy(), self.episode
+        n = (episode.n + 1) % self._restart
+        if not _act(obs, n, action, *self._arguments):
             return None
-        tree, state = self.tree, self._basis.dot(obs[:-1])
-        n = round(float(obs[-1]) * tree.model.n_steps)
-        if not tree.covers(state, n):
-            return None
-        drift, pushes = self._moves[n - tree.start]
-        to_go = tree.levels[n + 1 - tree.start].surface(state.dot(drift) + pushes)
-        return (state.dot(self._cross) + self._own + tree.model.step_discount * to_go).argmin()
+        episode.n, episode.state, episode.control = n, obs[:-1], None
+        return action
 
 
 @kernel
 def _act(
     obs: Array,
+    n: int,
     action: Array,
     limits: Array,
     projector: Array,
@@ -90,8 +69,7 @@ def _act(
     coupling: Array,
 ) -> bool:
     n_steps, start, expires, radius = limits[0], limits[1], limits[2], limits[3]
-    n = np.rint(obs[-1] * n_steps)
-    if not (obs[-1] >= 0 and start <= n < expires):
+    if not (obs[-1] >= 0 and n == np.rint(obs[-1] * n_steps) and start <= n < expires):
         return False
     level = int(n - start)
     deviation, squared = np.empty(len(projector)), 0.0
@@ -101,7 +79,7 @@ def _act(
             total += projector[i, k] * obs[k]
         deviation[i] = total - planned_states[level, i]
         squared += deviation[i] ** 2
-    if not squared <= (ON_PATH if n == 0 else radius) ** 2:  # NaN fails this too
+    if not squared <= (limits[4] if n == 0 else radius) ** 2:  # NaN fails this too
         return False
     slope = np.empty((1, len(action)))
     for a in range(len(action)):

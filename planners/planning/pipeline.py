@@ -1,5 +1,6 @@
 """Make a `Plan` for a `Problem`: choose the model to plan in, search it, and add the feedback."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,18 +14,21 @@ from planners.core.model import Model
 from planners.core.path import Path, replay
 from planners.core.pod import quick_pod, unit_rows
 from planners.core.subspace import control_model, reachable_model
+from planners.feedback.value_tree import ValueTree
 from planners.planning import reduce
 from planners.planning.assemble import assemble
 from planners.planning.check import Report, failure
-from planners.planning.plan import Plan
+from planners.planning.plan import Plan, TreePlan
 from planners.planning.sizes import PlanSize
 from planners.polish.constraints import MARGIN
 from planners.polish.polish import Polished
 from planners.search.finite import search_finite
-from planners.search.search import FAR, search
+from planners.search.search import FAR, descend, search
 from planners.search.trees import Trees, default_width
+from planners.search.unpolished import improved, search_unpolished
 from planners.tree.solve import TreeSettings
 from tsa_gym.arrays import Array
+from tsa_gym.guard import dropped_errors
 from tsa_gym.problem import Problem
 
 _SUBSPACE_ACCURACY = 1e-6
@@ -34,8 +38,30 @@ _BASES = 3
 
 
 @dataclass(eq=False)
+class _Job:
+    """One plan in the making."""
+
+    state: Array
+    steps: range
+    deadline: Deadline
+    noisy: bool
+    explore: bool
+    starts: list[Path] = field(default_factory=list)
+    carried: Path | None = None  # what the plan before does from this state
+    disturbances: Array | None = None
+    irreducible: bool = False
+
+
+def _unsettled(limit: str) -> str:
+    return (
+        f"The search had not settled when it reached its {limit}, so a much better plan may exist. "
+        f"Raise {limit}."
+    )
+
+
+@dataclass(eq=False)
 class Pipeline:
-    """Holds what all of a planner's plans share."""
+    """Holds what all of a planner's plans share. No plan depends on any but its `previous`."""
 
     problem: Problem
     space: ControlSpace
@@ -47,10 +73,10 @@ class Pipeline:
     controls: Array | None
     published: TreeSettings | None  # the first tree is `solve`'s, if this is given
     memory_limit: float
-    disturbances: Array = field(init=False)
-    nodes: int = field(init=False)
-    calm: bool = field(init=False, default=False)  # whether no noise is expected
-    report: Report = field(init=False, default=Report())  # on the latest plan
+    polishing: bool = True
+    searching: bool = True  # False descends from rest, or from the plan before
+    nodes: int = field(init=False, default=0)  # in all the trees grown
+    _report: Report = field(init=False, default=Report())  # on the plan being made
     _first_infeasible: int | None = field(init=False, default=None)  # in the latest search
 
     def __post_init__(self) -> None:
@@ -61,46 +87,46 @@ class Pipeline:
         self.forget()
 
     def forget(self) -> None:
-        """Drop what earlier plans have taught."""
-        self.disturbances = np.zeros((0, self.problem.state_dim))
-        self.nodes = 0
-        self._irreducible = False  # whether no POD basis has proved accurate
+        """Drop what was worked out from the problem, which may have changed."""
         self._linear: list[LinearModel | None] = []
 
-    def make(self, state: Array, n: int, previous: Plan | None) -> Plan:
-        """A plan from `state` at step n, starting from `previous` where that reaches so far."""
-        problem, deadline = self.problem, Deadline.after(self.time_budget)
-        steps = range(n, min(n + self._depth, problem.n_steps))
-        starts, explore, carried = [], not self._convex, None
-        if previous is not None:
-            carried = previous.carry_out(problem, state, steps)
-            starts.append(carried)
-            far = self._learn(previous, state, n) > FAR
-            explore = not self._convex and (n == 0 or far or steps.stop > previous.path.steps.stop)
-        if (explore or previous is None) and self.published is not None:
-            starts += self._published_start(self.published, state, steps)
-        plan = self._plan_in_best_model(state, steps, starts, explore, carried, deadline)
-        if n == 0 and plan.path.violations.any():
+    def make(
+        self, state: Array, n: int, previous: Plan | None, deadline: Deadline, noisy: bool
+    ) -> tuple[Plan, Report]:
+        """A plan from `state` at step n, starting from `previous` where that reaches so far.
+
+        If it is `noisy`, a tree of expected values may follow, and needs only a rough path.
+        """
+        problem, steps = self.problem, range(n, min(n + self._depth, self.problem.n_steps))
+        job = _Job(state, steps, deadline, noisy, explore=not self.convex)
+        if previous is not None and previous.path.start <= n <= previous.path.steps.stop:
+            job.carried = previous.carry_out(problem, state, steps)
+            job.starts.append(job.carried)
+            job.irreducible, far = previous.irreducible, self._learn(job, previous) > FAR
+            job.explore &= n == 0 or far or steps.stop > previous.path.steps.stop
+        fresh = job.explore or job.carried is None
+        if fresh and self.published is not None:
+            job.starts += self._published_start(self.published, state, steps)
+        plan = self._plan_in_best_model(job)
+        plan = replace(plan, disturbances=job.disturbances, irreducible=job.irreducible)
+        if not plan.path.violations.any():
+            why = failure(problem, plan, state) if fresh else None
+            return plan, self._report._replace(failure=why)
+        if deadline.remaining < 0:
+            return plan, self._report._replace(unsettled=_unsettled("time_budget"))
+        if n == 0:
             first = 1 + int(np.argmax(plan.path.violations > 0))
             advice = "Relax the constraint, widen the control bounds, or raise width."
-            raise InfeasibleError(max(first, self._first_infeasible or 0), advice)
-        if (previous is None or explore or n == 0) and not plan.path.violations.any():
-            self.report = self.report._replace(failure=failure(problem, plan, state))
-        return plan
+            raise InfeasibleError(
+                max(first, self._first_infeasible or 0), advice + dropped_errors(problem)
+            )
+        return plan, self._report._replace(unsettled=None)
 
-    def _plan_in_best_model(
-        self,
-        state: Array,
-        steps: range,
-        starts: list[Path],
-        explore: bool,
-        carried: Path | None,
-        deadline: Deadline,
-    ) -> Plan:
-        problem = self.problem
+    def _plan_in_best_model(self, job: _Job) -> Plan:
+        problem, state, steps, deadline = self.problem, job.state, job.steps, job.deadline
         linear = self._linear_model(state, steps) if problem.is_linear_quadratic else None
         if linear is not None:
-            plan = self._plan(linear, linear.basis, state, steps, starts, explore, deadline)
+            plan = self._plan(linear, linear.basis, job)
             violated = plan.path.violations.sum()
             # The model's error makes states that lie exactly on the boundary seem to cross it.
             if (
@@ -108,52 +134,46 @@ class Pipeline:
                 or plan.carry_out(problem, state, steps).violations.sum() > violated / 2
             ):
                 return plan
-        if self.reduce and not self._irreducible:
-            plan, error = self._plan_reduced(state, steps, starts, explore, carried, deadline)
+        if self.reduce and not job.irreducible:
+            plan, error = self._plan_reduced(job)
             if error < _MODEL_ERROR or deadline.remaining < 0:
                 return plan
             if self._size(None).bytes > self.memory_limit:
                 why = f"its POD model errs by {error:.1%}, and the full one passes memory_limit"
-                self.report = self.report._replace(trouble=why)
+                self._report = self._report._replace(trouble=why)
                 return plan
-            self._irreducible = True
-        return self._plan(problem, None, state, steps, starts, explore, deadline)
+            job.irreducible = True
+        return self._plan(problem, None, job)
 
-    def _plan_reduced(
-        self,
-        state: Array,
-        steps: range,
-        starts: list[Path],
-        explore: bool,
-        carried: Path | None,
-        deadline: Deadline,
-    ) -> tuple[Plan, float]:
+    def _plan_reduced(self, job: _Job) -> tuple[Plan, float]:
         """A plan on a POD basis, and the share by which its true cost differs."""
         problem, stage = self.problem, ""
-        if explore or carried is None:
+        state, steps, carried, deadline = job.state, job.steps, job.carried, job.deadline
+        if job.explore or carried is None:
             snapshots = reduce.coarse_snapshots(problem, self.space, state, steps)
         else:
             snapshots = reduce.path_snapshots(problem, self.space, carried)
         for _ in range(_BASES):
-            basis = reduce.pod_basis(state, np.vstack([snapshots, self._known_disturbances()]))
+            basis = reduce.pod_basis(state, np.vstack([snapshots, self._known_disturbances(job)]))
             model = reduce.galerkin(problem, basis)
-            plan = self._plan(model, basis, state, steps, starts, explore, deadline)
-            stage, true = stage or self.report.stage, plan.carry_out(problem, state, steps)
+            plan = self._plan(model, basis, job)
+            stage, true = stage or self._report.stage, plan.carry_out(problem, state, steps)
             error = abs(true.cost - plan.path.cost) / true.cost_scale
             if error < _MODEL_ERROR or deadline.remaining < 0:
                 break
             snapshots = reduce.path_snapshots(problem, self.space, true)
-            starts, explore = [true], False
-        self.report = self.report._replace(stage=stage)  # later passes stay in the first's basin
+            job = replace(job, starts=[true], explore=False)
+        self._report = self._report._replace(stage=stage)  # later passes stay in the first's basin
         return plan, error
 
     def completed(self, plan: Plan) -> Plan:
         """A deferred plan with its narrow tree."""
         problem, found = self.problem, Polished(plan.path, plan.quadratic, smooth=True)
         scaled = ScaledModel(problem, self.space, problem.initial_state)
+        known, irreducible = plan.disturbances, plan.irreducible
         plan = assemble(scaled, None, found, problem.n_steps, self.width, NEVER, self.feedback)
         self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
-        return plan
+        return replace(plan, disturbances=known, irreducible=irreducible)
 
     def model_for(self, basis: Array | None) -> Model:
         """The model that a plan with this basis was made in."""
@@ -175,47 +195,76 @@ class Pipeline:
         return problem.is_linear_quadratic and problem.state_dim <= most
 
     @property
-    def _convex(self) -> bool:
-        return self.problem.is_linear_quadratic and not self.problem.is_constrained
+    def reduces_exactly(self) -> bool:
+        """Whether a linear model holds all that matters of any state."""
+        problem = self.problem
+        return problem.is_linear_quadratic and not problem.is_constrained and problem.until is None
 
-    def _plan(
+    @property
+    def convex(self) -> bool:
+        """Whether the problem has one minimum, so that no tree is needed to find it."""
+        return self.reduces_exactly and self.polishing
+
+    @property
+    def first_expiry(self) -> int:
+        """The first step that a plan from step 0 no longer answers for."""
+        return self._depth if self._depth == self.problem.n_steps else max(self._depth // 4, 1)
+
+    def trees(
         self,
         model: Model,
         basis: Array | None,
         state: Array,
         steps: range,
-        starts: list[Path],
-        explore: bool,
         deadline: Deadline,
-    ) -> Plan:
-        self._size(None if basis is None else len(basis)).require_within(self.memory_limit)
+        disturbances: Sequence[Array] = (),
+    ) -> Trees:
+        """The trees from the problem's `state`, in a model with this basis."""
         typical = self.problem.initial_state
         if basis is None:
-            scaled = ScaledModel(
-                model, self.space, typical, False, list(self._known_disturbances())
-            )
+            scaled = ScaledModel(model, self.space, typical, False, disturbances)
         else:
             scaled = ScaledModel(model, self.space, basis @ typical, not self._keeps_entries)
-            state, starts = basis @ state, [replace(p, states=p.states @ basis.T) for p in starts]
-        trees = Trees(scaled, state, steps, deadline, self.width, self.controls)
-        plan = self._solve(trees, basis, starts, explore)
-        self.nodes, self._first_infeasible = self.nodes + trees.nodes, trees.first_infeasible
-        return plan
+            state = basis @ state
+        size = self._size(None if basis is None else len(basis))
+        room = int(size.width * self.memory_limit / size.bytes)
+        return Trees(scaled, state, steps, deadline, self.width, self.controls, room)
 
-    def _solve(self, trees: Trees, basis: Array | None, starts: list[Path], explore: bool) -> Plan:
-        found = (search if self.space.members is None else search_finite)(trees, starts, explore)
-        return self._assemble(trees, basis, found)
-
-    def _assemble(self, trees: Trees, basis: Array | None, found: Polished) -> Plan:
+    def _plan(self, model: Model, basis: Array | None, job: _Job) -> Plan:
+        self._size(None if basis is None else len(basis)).require_within(self.memory_limit)
+        disturbances = list(self._known_disturbances(job))
+        trees = self.trees(model, basis, job.state, job.steps, job.deadline, disturbances)
+        starts = job.starts
+        if basis is not None:
+            starts = [replace(path, states=path.states @ basis.T) for path in starts]
+        found, values = self._search(trees, basis, starts, job)
         # The least violation has a warning of its own.
-        self.report = Report(found.stage, "" if found.path.violations.any() else found.trouble)
-        last, width = self.problem.n_steps, self.width
-        if self.calm and basis is None and found.smooth and not self.problem.is_constrained:
-            plan = assemble(trees.scaled, basis, found, last, width, trees.deadline, None)
-            return replace(plan, deferred=True)
-        plan = assemble(trees.scaled, basis, found, last, width, trees.deadline, self.feedback)
-        trees.nodes += 0 if plan.tree is None else plan.tree.n_nodes
-        return plan
+        trouble = "" if found.path.violations.any() else found.trouble
+        unsettled = _unsettled(trees.limit) if trees.limit else None
+        self._report = Report(found.stage, trouble, None, unsettled, trees.rivals)
+        # Without noise a state seldom strays, so a nonlinear plan's narrow tree is left until then.
+        calm = not job.noisy and job.carried is None and basis is None
+        deferred = calm and found.smooth and not self.problem.is_constrained
+        feedback = None if deferred or not self.polishing else self.feedback
+        last = self.problem.n_steps
+        plan = assemble(trees.scaled, basis, found, last, self.width, trees.deadline, feedback)
+        self.nodes += trees.nodes + (0 if plan.tree is None else plan.tree.n_nodes)
+        self._first_infeasible = trees.first_infeasible
+        return replace(plan, deferred=deferred) if values is None else TreePlan.around(plan, values)
+
+    def _search(
+        self, trees: Trees, basis: Array | None, starts: list[Path], job: _Job
+    ) -> tuple[Polished, ValueTree | None]:
+        """The best path, and with no polish the tree of values that takes it."""
+        if not self.searching:
+            return descend(trees, starts), None
+        if self.polishing:
+            finite = self.space.members is not None
+            return (search_finite if finite else search)(trees, starts, job.explore), None
+        path, values = search_unpolished(trees, starts, job.explore), None
+        if not job.noisy:
+            path, values = improved(trees, basis, path, self.feedback)
+        return Polished(path, stage="tree" if values is None else "interpolated values"), values
 
     def _size(self, reduced_rank: int | None) -> PlanSize:
         problem, width = self.problem, self.width or default_width(self.space)
@@ -228,27 +277,31 @@ class Pipeline:
         problem = self.problem
         if self._keeps_entries:
             return LinearModel(problem, np.eye(problem.state_dim))
-        if problem.is_constrained:  # it may see any part of the state
+        if not self.reduces_exactly:  # a constraint or an ending may see any part of the state
             size = max(np.linalg.norm(state), np.linalg.norm(problem.initial_state))
             return reachable_model(problem, state, len(steps), MARGIN / 10 * float(size))
         if not self._linear:
             self._linear.append(control_model(problem, self._depth, _SUBSPACE_ACCURACY))
         return self._linear[0]
 
-    def _learn(self, previous: Plan, state: Array, n: int) -> float:
+    def _learn(self, job: _Job, previous: Plan) -> float:
         """How far the state is from the plan. A direction that its frame lacked is remembered."""
-        deviation, rest = previous.locate(state, n)
+        deviation, rest = previous.locate(job.state, job.steps.start)
         unexplained = np.linalg.norm(rest) / previous.frame.size if previous.slack < np.inf else 0.0
+        job.disturbances = known = previous.disturbances
         if previous.slack < unexplained < np.inf and not self.problem.is_linear_quadratic:
-            self.disturbances = np.vstack([self.disturbances, unit_rows(rest)])[-_REMEMBERED:]
+            rows = [unit_rows(rest)] if known is None else [known, unit_rows(rest)]
+            job.disturbances = np.vstack(rows)[-_REMEMBERED:]
         return float(np.hypot(np.linalg.norm(deviation), unexplained))
 
-    def _known_disturbances(self) -> Array:
+    def _known_disturbances(self, job: _Job) -> Array:
         """Once there has been a disturbance, the grid's smooth modes are likely ones too."""
-        grid = self.problem.grid
-        if grid is None or not len(self.disturbances):
-            return self.disturbances
-        return np.vstack([quick_pod(grid.modes, 1e-3, _REMEMBERED), self.disturbances])
+        grid, known = self.problem.grid, job.disturbances
+        if known is None or not len(known):
+            return np.zeros((0, self.problem.state_dim))
+        return (
+            known if grid is None else np.vstack([quick_pod(grid.modes, 1e-3, _REMEMBERED), known])
+        )
 
     def _published_start(self, settings: TreeSettings, state: Array, steps: range) -> list[Path]:
         try:

@@ -42,6 +42,10 @@ class Plan:
     expires: int  # the first step that it no longer answers for
     # Whether its narrow tree is left until a state strays from the path.
     deferred: bool = field(default=False, kw_only=True)
+    # What its episode has shown so far: (k, d) directions of disturbances that plans lacked, and
+    # that no POD basis is accurate.
+    disturbances: Array | None = field(default=None, kw_only=True)
+    irreducible: bool = field(default=False, kw_only=True)
 
     @cached_property
     def quadratic(self) -> Quadratic | None:
@@ -78,7 +82,8 @@ class Plan:
         deviation, rest = self.locate(state, n)
         radius, slack = self.radius, self.slack
         if n == 0:
-            radius, slack = min(radius, ON_PATH), slack if slack == np.inf else min(slack, ON_PATH)
+            radius = min(radius, self.rounding)
+            slack = slack if slack == np.inf else min(slack, self.rounding)
         inside = np.linalg.norm(deviation) / radius
         distance = max(inside, np.linalg.norm(rest) / self._size / slack if slack < np.inf else 0)
         if distance <= 1 and self.tree is not None and self.quadratic is not None:
@@ -95,7 +100,7 @@ class Plan:
             return self.path.controls[level]
         reduced = self.reduced(state)[None]
         deviation = quadratic.deviations(level, reduced)
-        if tree is None or np.linalg.norm(deviation) <= ON_PATH:
+        if tree is None or np.linalg.norm(deviation) <= self.rounding:
             return self.space.nearest(quadratic.steer(level, reduced)[0])
         start = quadratic_minimisers(quadratic, self.space, level, deviation)[0]
         if feedback == "rbf" and self.is_quadratic:
@@ -141,6 +146,11 @@ class Plan:
         return linear and self.tree is not None and self.tree.quadratic_alone
 
     @cached_property
+    def rounding(self) -> float:
+        """The deviation within which a state counts as on the path."""
+        return ON_PATH * self.frame.coarseness(self.path.states)
+
+    @cached_property
     def _size(self) -> float:
         return self.frame.size
 
@@ -170,9 +180,8 @@ class TreePlan(Plan):
         return 1.0 if inside and not self.model.is_constrained else np.inf
 
     def control(self, state: Array, n: int, feedback: str) -> Array:
-        if (
-            np.linalg.norm(self.locate(state, n)[0]) <= ON_PATH
-        ):  # rounding must not break a tie anew
+        # Rounding must not break a tie anew.
+        if np.linalg.norm(self.locate(state, n)[0]) <= self.rounding:
             return self.path.controls[n - self.path.start]
         return self.values.controls(self.reduced(state)[None], n)[0]
 

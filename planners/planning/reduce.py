@@ -9,7 +9,7 @@ from planners.core.frame import ScaledModel
 from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
 from planners.planning.quadratic_map import as_quadratic_map
-from planners.search.beam import grow_beam
+from planners.tree.bounded import by_distance, grow
 from tsa_gym.arrays import Array, Gradients, Matrix
 from tsa_gym.constraints import KINDS
 from tsa_gym.problem import Problem
@@ -30,8 +30,9 @@ def coarse_snapshots(problem: Problem, space: ControlSpace, state: Array, steps:
         controls = branch(level, states, last)
         return np.roll(controls, -3 * level, axis=1)[:, :3]
 
-    beam = grow_beam(scaled, state, steps, thinned, _COARSE_WIDTH, keep_states=True)
-    return np.vstack([state, *beam.states])
+    select = by_distance(scaled.gauge)
+    tree = grow(problem, space, state, steps, thinned, select, _COARSE_WIDTH, keep_trails=True)
+    return np.vstack([state, *tree.states])
 
 
 def path_snapshots(problem: Problem, space: ControlSpace, path: Path) -> Array:

@@ -20,7 +20,8 @@ class LocalModels:
 
     def __init__(self, scaled: ScaledModel, constraints: ConstraintRows, path: Path) -> None:
         self._scaled = scaled
-        self.margins = np.full((len(path.states), constraints.count), MARGIN)
+        margin = MARGIN * scaled.around(path).coarseness(path.states) if constraints.count else 0.0
+        self.margins = np.full((len(path.states), constraints.count), margin)
         self.margins[-1, constraints.equality] = 0.0
         self.kinks: KinkedCost | None = None  # once the cost is known to have some
         self.age, self.refresh = 0, True  # of the second derivatives

@@ -16,8 +16,8 @@ from planners.polish.polish import Polished
 from planners.polish.quadratic import Quadratic
 from planners.search.blend import MOST_MEMBERS, Blend
 from planners.search.guides import relaxed_guides, tail_guide
-from planners.search.search import gains, search
-from planners.search.trees import EveryPathFailsError, Trees, default_width
+from planners.search.search import search
+from planners.search.trees import EveryPathFailsError, Trees, default_width, gains
 
 _TAIL_PASSES = 3
 _SHORT = 50  # steps; on a longer horizon a second tree holds each control for several
@@ -29,14 +29,13 @@ def search_finite(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     """The best plan from these guesses' controls and from trees."""
     path = _best(trees, *trees.replay(*(guess.controls for guess in [*guesses, trees.still])))
     guides, bound = _relaxed(trees, guesses, explore)
-    before = path
 
     def doubtful() -> bool:
         room = path.cost - bound > _ROOM * path.cost_scale or path.violations.any()
-        return bool(explore and room and gains(path, before))
+        return bool(explore and room)
 
-    for width in trees.rounds(doubtful):
-        before, path = path, _round(trees, path, guides, width)
+    for width in trees.rounds(lambda: path, doubtful):
+        path = _round(trees, path, guides, width)
     return Polished(trees.require_finite(path), stage="tree")
 
 
@@ -44,8 +43,10 @@ def _round(trees: Trees, path: Path, guides: list[Quadratic], width: int) -> Pat
     """Every kind of tree at one width."""
     for guide in guides:
         path = _guided(trees, path, guide, width)
-    # A blend can do what no member can, such as stand still between two moves.
-    if (
+    if width > trees.first_width:
+        for _ in range(2):  # the second tree is guided by the values of the first
+            path = _best(trees, path, *sum(trees.cover(width // 2, _LEAVES, path, hold=1), []))
+    elif (  # a blend can do what no member can, such as stand still between two moves
         not guides
         or path.violations.any()
         or path.cost == np.inf
@@ -77,7 +78,7 @@ def _relaxed(trees: Trees, guesses: list[Path], explore: bool) -> tuple[list[Qua
         return [], -np.inf
     width = min(trees.first_width, default_width(scaled.space))
     deadline = trees.deadline.share(0.4)
-    relaxed = replace(trees, scaled=scaled, width=width, controls=own, deadline=deadline)
+    relaxed = Trees(scaled, trees.state, trees.steps, deadline, width, own, nodes=trees.nodes)
     try:
         found = search(relaxed, guesses, explore)
     except EveryPathFailsError:  # one member that overflows spoils every blend
@@ -92,7 +93,7 @@ def _guided(trees: Trees, path: Path, guide: Quadratic | None, width: int) -> Pa
     space, own = trees.scaled.space, trees.controls
     branch = space.around(guide.steer, space.spacing) if own is None else fixed(own)
     count = _LEAVES if trees.scaled.model.is_constrained else 1
-    return _best(trees, path, *trees.grow(branch, width, count, guide=guide.excess, elite=0.75))
+    return _best(trees, path, *trees.grow(branch, width, count, guide=guide.excess, focus=2.0))
 
 
 def _best(trees: Trees, *paths: Path) -> Path:

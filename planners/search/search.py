@@ -12,28 +12,30 @@ import numpy as np
 from planners.core.path import Path, Policy, best
 from planners.polish.facets import with_facets
 from planners.polish.polish import OUT_OF_TIME, Polished, polish
-from planners.search.trees import Trees
+from planners.search.trees import WORTHWHILE, Trees, gains
 from tsa_gym.arrays import Array
 
 FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
 _STARTS = 8  # polished in a round
 _LEAVES = 256  # from which those are picked
+_FIRST_LEVELS = 13
 _EASY = 10  # Newton steps; a polish that needs more hints at other basins
 _RETIMINGS = 5
 _REGROWTHS = 12
-_WORTHWHILE = 2e-3  # of the cost: a pass that gains less is not repeated as it was
 
 
 def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     """The best plan from these guesses, and from trees if `explore` or if the guesses fail."""
-    found = before = None
+    found = None
     if not explore:
         found = _polish(trees, guesses or [trees.still], [])
         if found is not None and not found.trouble and not found.path.violations.any():
             return found
-    widths = trees.rounds(lambda: _doubtful(trees, found, before))
+    widths = trees.rounds(lambda: found and found.path, lambda: _doubtful(trees, found))
     for width in widths if explore else [trees.first_width]:
-        before, found = found, _better(found, _round(trees, width, guesses, found))
+        latest = _round(trees, width, guesses, found)
+        found = _better(found, latest)
+        trees.confirms = bool(latest and found and not gains(found.path, latest.path))
         guesses = []
     trees.require_finite(found and found.path)
     assert found is not None
@@ -47,12 +49,19 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     return found
 
 
-def _doubtful(trees: Trees, found: Polished | None, before: Polished | None) -> bool:
+def descend(trees: Trees, guesses: list[Path]) -> Polished:
+    """The polish alone, from the plan before or from rest."""
+    guess = guesses[0] if guesses and trees.steps.start else trees.replay(trees.still.controls)[0]
+    found = polish(trees.scaled, [guess if guess.cost < np.inf else trees.still], trees.deadline)
+    return found or Polished(trees.require_finite(guess))
+
+
+def _doubtful(trees: Trees, found: Polished | None) -> bool:
     """Whether a wider tree may find a better basin."""
     if found is None or found.path.violations.any():
         return True
     model, path = trees.scaled.model, found.path
-    if found.minima > 1 and (before is None or gains(path, before.path)):
+    if found.minima > 1:
         return True
     # A cost that measures the distance to a goal, and stays high to the end, may mean a trap.
     ways = np.vstack([trees.scaled.space.rest, path.controls.mean(axis=0)])
@@ -61,30 +70,21 @@ def _doubtful(trees: Trees, found: Polished | None, before: Polished | None) -> 
     return bool(path.costs.min() >= 0 and left > path.cost / 2)
 
 
-def gains(path: Path, before: Path) -> bool:
-    """Whether the path is better than the one before by enough to try for more."""
-    return before.cost == np.inf or path.merit < (
-        before.merit[0],
-        before.cost - _WORTHWHILE * before.cost_scale,
-    )
-
-
-def _ceiling(trees: Trees, found: Polished | None) -> float:
-    """Where costs only add up, a branch that has spent this much is not worth a polish."""
-    if found is None or trees.scaled.model.is_constrained or found.path.costs.min() < 0:
-        return np.inf
-    return 5 * found.path.cost
-
-
 def _round(
     trees: Trees, width: int, guesses: list[Path], rival: Polished | None
 ) -> Polished | None:
-    """A tree, and the polish of its paths. A wider tree also has shorter edges."""
-    hold = max(1, round(len(trees.steps) / (6 * width**0.2)))
-    grown = trees.explore(width, hold, _LEAVES, _ceiling(trees, rival))
+    """A tree, and the polish of its paths. The first is a quick look, with few levels."""
+    routes: list[Path] = []
+    if width == trees.first_width:
+        grown = trees.explore(width, max(round(len(trees.steps) / _FIRST_LEVELS), 1), _LEAVES)
+    else:
+        grown, routes = trees.cover(width, _LEAVES, rival and rival.path)
     leaves = [leaf for leaf in grown if leaf.cost < np.inf]
-    starts = _starts(trees, leaves)
-    if trees.scaled.small:  # with so few unknowns, many starts cost little more than one
+    routes = [route for route in routes if route.cost < np.inf]
+    starts = _starts(trees, leaves, _STARTS - 1 - len(routes) // 2) + routes
+    leaves += routes
+    # With few unknowns many starts cost little more than one, and only a field is seldom rugged.
+    if trees.scaled.small or not trees.scaled.one_field:
         found = _polish(trees, [*guesses, trees.still], starts, rival)
     else:
         found = _polish(trees, guesses, starts[:1])
@@ -148,17 +148,19 @@ def _suspect(trees: Trees, found: Polished, leaves: list[Path]) -> bool:
     return bool(found.trouble or found.iterations > _EASY or ran_away or outdone)
 
 
-def _starts(trees: Trees, leaves: list[Path]) -> list[Path]:
+def _starts(trees: Trees, leaves: list[Path], count: int) -> list[Path]:
     """The best leaf, the one that ends best, and then each time the furthest from those taken."""
     if not leaves:
         return []
     every = len(trees.steps) // 8 + 1
     places = np.array([leaf.states[::-every] for leaf in leaves])
-    places = (places / (trees.scaled.sizes(places[0]) + 1e-300)).reshape(len(leaves), -1)
+    places = ((places - trees.state) / (trees.scaled.sizes(places[0]) + 1e-300)).reshape(
+        len(leaves), -1
+    )
     places = np.tanh(places / 2)  # a path that has run away is no more interesting for its speed
     chosen = list(dict.fromkeys([0, int(np.argmin([_ending(leaf) for leaf in leaves]))]))
     distances = np.min([np.abs(places - places[i]).sum(axis=1) for i in chosen], axis=0)
-    while len(chosen) < _STARTS - 1 and distances.max() > 0:
+    while len(chosen) < count and distances.max() > 0:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.abs(places - places[chosen[-1]]).sum(axis=1))
     return [leaves[i] for i in chosen]
@@ -217,7 +219,7 @@ def regrow(trees: Trees, path: Path) -> Path:
             break
         branch = space.around(_planned(path), share * span)
         found = best(path, *trees.grow(branch, trees.first_width, hold=hold, along=path.controls))
-        if found.cost > path.cost - _WORTHWHILE * path.cost_scale:
+        if found.cost > path.cost - WORTHWHILE * path.cost_scale:
             share /= 3 if found is path else 2
         path = found
     return path

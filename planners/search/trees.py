@@ -1,19 +1,30 @@
-"""Grow bounded trees from one state, and read their best paths."""
+"""Grow bounded trees from one state, ever wider, and read their best paths."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from planners.core.budget import Deadline
-from planners.core.controls import Branching, ControlSpace, fixed
+from planners.core.controls import Branching, ControlSpace, fixed, repeated
 from planners.core.frame import ScaledModel
 from planners.core.path import Path, held, replay
-from planners.search.beam import grow_beam
+from planners.feedback.noise import Noise
+from planners.feedback.world import World, replayed
+from planners.search.routes import Routes
+from planners.tree.bounded import MERGED_DIRECTIONS, BoundedTree, by_distance, grow
+from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
+from tsa_gym.guard import dropped_errors
 
-_TRAIL_NUMBERS = 1 << 22  # a larger tree does not keep its states, and replays its best paths
+WORTHWHILE = 2e-3  # of the cost: a round that gains less has changed nothing
+_UNSETTLED = 0.02  # of the cost: if the last round gained this much, another might too
+_CEILING = 1.3  # times a known path's cost; a tree's own paths are rough, and cost somewhat more
+_WIDEST = 3072
+_LEVELS = 40  # of a tree whose values are swept
+_TRAIL_NUMBERS = 1 << 23  # a larger tree does not keep its states, and replays its best paths
 
 
 class EveryPathFailsError(ValueError):
@@ -25,9 +36,17 @@ def default_width(space: ControlSpace) -> int:
     return 48 if space.members is None else min(max(2048 // len(space.members), 64), 512)
 
 
+def gains(path: Path, before: Path, share: float = WORTHWHILE) -> bool:
+    """Whether the path is better than the one before by enough to try for more."""
+    return before.cost == np.inf or path.merit < (
+        before.merit[0],
+        before.cost - share * before.cost_scale,
+    )
+
+
 @dataclass(eq=False)
 class Trees:
-    """The trees of one search. `nodes` and `first_infeasible` gather what they met."""
+    """The trees of one search. `nodes`, `first_infeasible` and `limit` gather what they met."""
 
     scaled: ScaledModel
     state: Array
@@ -35,61 +54,150 @@ class Trees:
     deadline: Deadline
     width: int | None = None  # the user's
     controls: Array | None = None  # the user's, for exploring trees to branch over
+    room: int = 1 << 62  # the widest tree that memory allows
     nodes: int = 0
     first_infeasible: int | None = None
+    limit: str = ""  # the argument that stopped the widening, if the answer had not settled
+    rivals: bool = False  # whether the first round left a doubt
+    confirms: bool = True  # whether the latest round found the best path again, as its owner sets
+    _felt: Felt | None = None
+    _guides: dict[int, Routes] = field(default_factory=dict)  # the latest values, by `hold`
 
     @property
     def first_width(self) -> int:
         """The width of the first round."""
         return min(default_width(self.scaled.space), self.width or 1 << 62)
 
-    def rounds(self, doubtful: Callable[[], bool]) -> Iterator[int]:
-        """The widths to search at: wider while `doubtful()`, and then up to the user's width.
+    def rounds(
+        self, latest: Callable[[], Path | None], doubtful: Callable[[], bool], wider: bool = True
+    ) -> Iterator[int]:
+        """The widths to search at, given the best path so far.
 
-        A larger `width`, or more time, only adds rounds at the end, so it cannot make a plan worse.
-        A width below the default is a limit, and gives one round.
+        If the first round leaves the answer `doubtful`, rounds of four times the width follow
+        until one that values have guided gains nothing. A larger `width`, or more time, only adds
+        rounds at the end, so it cannot make a plan worse. A width below the default is a limit.
+        Without `wider` none are added, for an owner whose first round already has that width.
         """
-        first, done = self.first_width, []
-        for width in first, 4 * first, 16 * first:
-            done.append(width)
-            yield width
-            if first < default_width(self.scaled.space) or self.deadline.remaining < 0:
-                return
-            if not (self.scaled.small and doubtful()):  # in many dimensions it is no denser
+        first = width = self.first_width
+        done, before, wanted = [first], None, True
+        yield first
+        if first < default_width(self.scaled.space):
+            self.limit = "width" if wider and doubtful() else ""
+            return
+        self.rivals = doubtful()
+        wanted = self.rivals and self._can_cover(latest())
+        while wanted:
+            path, stopped = latest(), self._stopped_by(4 * width)
+            if stopped:
+                moving = before is None or path is None or gains(path, before, _UNSETTLED)
+                self.limit = stopped if moving and (self.width or 0) <= width else ""
                 break
-        for doublings in range(((self.width or 0) // first).bit_length()):
+            before, width, guided = path, 4 * width, bool(self._guides)
+            done.append(width)
+            self.deadline.report(f"a tree of width {width:,}")
+            yield width
+            path = latest()
+            wanted = not (guided and self.confirms and before and path) or gains(path, before)
+        for doublings in range(((self.width or 0) // first).bit_length() * wider):
             if first << doublings not in done and self.deadline.remaining > 0:
+                self.deadline.report(f"a tree of width {first << doublings:,}")
                 yield first << doublings
+
+    def _stopped_by(self, width: int) -> str:
+        if self.deadline.remaining < 0:
+            return "time_budget"
+        return "memory_limit" if width > self.room else "width" if width > _WIDEST else ""
+
+    def _can_cover(self, path: Path | None) -> bool:
+        """In many directions a wider tree is no denser."""
+        return self.scaled.small or self.felt(path).gauge.shape[1] <= MERGED_DIRECTIONS
 
     @property
     def still(self) -> Path:
         """The guess that nothing moves."""
         return held(self.scaled.model, self.state, self.steps, self.scaled.space.rest)
 
+    @cached_property
+    def reach(self) -> Array:
+        """For each input, the change that moves the state by its size in one step."""
+        leverage = self.scaled.leverage(self.still)[1]
+        return self.scaled.space.half_range / np.maximum(leverage, 1e-300)
+
+    def span(self, known: Path | None) -> Array:
+        """For each input, a large change: `reach`, or more if a known path uses more."""
+        if known is None:
+            return self.reach
+        return np.maximum(self.reach, np.abs(known.controls - self.scaled.space.rest).max(axis=0))
+
+    def branch(self, known: Path | None = None) -> Branching:
+        """Over the whole control space, down to controls that need the whole horizon to tell."""
+        if self.controls is not None:
+            return fixed(self.controls)
+        return self.scaled.space.everywhere(2 * self.span(known), self.reach / len(self.steps))
+
+    def felt(self, path: Path | None) -> Felt:
+        """The directions that matter, as first seen around this path."""
+        if self._felt is None:
+            feedback, one_field = replayed(path or self.still), self.scaled.one_field
+            self._felt = self.world(None).felt(feedback, self.branch(path), one_field)
+        return self._felt
+
+    def world(self, basis: Array | None) -> World:
+        """The model from the state on, with no noise."""
+        scaled = self.scaled
+        return World(scaled.model, scaled.space, basis, Noise(), self.state[None], self.steps)
+
     def replay(self, *sequences: Array) -> list[Path]:
         """The paths of (H, m) control sequences, made admissible."""
         admissible = self.scaled.space.nearest(np.stack(sequences))
         return replay(self.scaled.model, self.state, self.steps.start, admissible)
 
-    def explore(self, width: int, hold: int, count: int, ceiling: float = np.inf) -> list[Path]:
+    def explore(self, width: int, hold: int, count: int) -> list[Path]:
         """The best `count` paths of a tree over the whole control space."""
-        space = self.scaled.space
-        if self.controls is not None:
-            return self.grow(fixed(self.controls), width, count, hold=hold, ceiling=ceiling)
-        # What moves the state by its size in one step, down to what needs the whole horizon.
-        reach = space.half_range / np.maximum(self.scaled.leverage(self.still)[1], 1e-300)
-        branch = space.everywhere(2 * reach, reach / len(self.steps))
-        return self.grow(branch, width, count, hold=hold, ceiling=ceiling)
+        return self.grow(self.branch(), width, count, hold=hold)
+
+    def cover(
+        self, width: int, count: int, known: Path | None, hold: int = 0
+    ) -> tuple[list[Path], list[Path]]:
+        """`explore`, merged most finely where the last such tree's values say that it matters.
+
+        With the best leaves' paths come those of the good routes. Where costs only add up, a branch that has spent far more than the `known` path is cut.
+        """
+        hold, gauge = hold or len(self.steps) // _LEVELS + 1, self.felt(known).gauge
+        options: dict[str, Any] = {"hold": hold, "guide": self._guides.get(hold)}
+        if known is not None and not known.violations.any() and known.costs.min() >= 0:
+            options["ceilings"] = np.full(len(known.states), _CEILING * known.cost)
+        branch = self.branch(known)
+        if gauge.shape[1] == 1 and self.scaled.space.members is None:
+            # A line is soon covered, and what is then scarce is controls.
+            times = round((width / 2) ** 0.5)
+            branch, width = repeated(branch, lambda nodes: times), 2 * width // max(times, 1)
+        if known is not None and self.scaled.space.members is None:
+            branch = _with_controls_of(known, hold, branch)
+        tree = self._grow(branch, width, gauge, keep_edges=gauge, **options)
+        model, routes = self.scaled.model, []
+        if tree.complete and self.deadline.remaining > 0:
+            self._guides[hold] = Routes.swept(tree, gauge, hold, model.step_discount)
+            routes = self._guides[hold].paths(model, self.state, self.steps, branch)
+        return tree.paths(model, self.state, self.steps.start, count), routes
 
     def grow(self, branch: Branching, width: int, count: int = 1, **options: Any) -> list[Path]:
-        """The best `count` paths of a tree; `options` are `grow_beam`'s."""
-        small = width * len(self.steps) * len(self.state) <= _TRAIL_NUMBERS
-        options |= {"keep_trails": small, "deadline": self.deadline.share(0.5)}
-        beam = grow_beam(self.scaled, self.state, self.steps, branch, width, **options)
-        self.nodes += beam.n_nodes
-        if beam.first_infeasible is not None:
-            self.first_infeasible = max(self.first_infeasible or 0, beam.first_infeasible)
-        return beam.paths(self.scaled.model, self.state, self.steps.start, count)
+        """The best `count` paths of a tree; `options` are `grow`'s."""
+        tree = self._grow(branch, width, self.scaled.gauge, **options)
+        return tree.paths(self.scaled.model, self.state, self.steps.start, count)
+
+    def _grow(
+        self, branch: Branching, width: int, gauge: Array | None, **options: Any
+    ) -> BoundedTree:
+        model, space = self.scaled.model, self.scaled.space
+        options["keep_trails"] = width * len(self.steps) * len(self.state) <= _TRAIL_NUMBERS
+        options["deadline"] = self.deadline.share(0.5)
+        select = by_distance(gauge, options.pop("focus", 1.0))
+        tree = grow(model, space, self.state, self.steps, branch, select, width, **options)
+        self.nodes += tree.n_nodes
+        if tree.first_infeasible is not None:
+            self.first_infeasible = max(self.first_infeasible or 0, tree.first_infeasible)
+        return tree
 
     def require_finite(self, path: Path | None) -> Path:
         """The path, if it has a finite cost."""
@@ -98,5 +206,16 @@ class Trees:
                 f"From this state, at step {self.steps.start}, every path tried ends in NaN or "
                 "infinity, in step, running_cost or terminal_cost. Check those functions, that "
                 "the observation is in the problem's units, and that dt suits the scheme."
+                + dropped_errors(self.scaled.model)
             )
         return path
+
+
+def _with_controls_of(path: Path, hold: int, branch: Branching) -> Branching:
+    """Every node also tries the path's control, so that its good stretches join new ones."""
+
+    def wider(level: int, states: Array, last: Array) -> Array:
+        known = np.tile(path.controls[level : level + hold].mean(axis=0), (len(states), 1, 1))
+        return np.concatenate([known, branch(level, states, last)], axis=1)
+
+    return wider

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from planners.search.cells import Selector
 from planners.simulator.model import SimulatorModel
 from planners.simulator.state.variables import Layout
+from planners.tree.spread import merged
 from tsa_gym.arrays import Array
 
 _DIMENSIONS = 16  # a larger state is measured by this many random projections
@@ -110,6 +110,5 @@ class HullSelector:
         keep[heights.argmax(axis=0)] = True
         others = np.flatnonzero(~keep)
         if room := count - int(keep.sum()):
-            cells = Selector(points[0], 0.0 if tied else 0.5, False)
-            keep[others[cells(points[others], costs[others], np.zeros(len(others)), room)]] = True
+            keep[others[merged(points[others], costs[others], room)]] = True
         return np.flatnonzero(keep)

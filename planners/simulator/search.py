@@ -8,12 +8,11 @@ from scipy.spatial.distance import cdist
 
 from planners.core.budget import Deadline
 from planners.core.controls import Branching, ControlSpace, fixed
-from planners.core.frame import ScaledModel
 from planners.core.path import Path, follow, replay
-from planners.search.beam import grow_beam
 from planners.simulator.hull import HullSelector, Spread
 from planners.simulator.model import DearEnding, SimulatorModel, UntilRest
 from planners.simulator.refine import Refined, refine
+from planners.tree.bounded import grow
 from tsa_gym.arrays import Array
 
 _FINITE_WIDTH, _BOX_WIDTH = 128, 32
@@ -171,9 +170,8 @@ class Search:
         """The paths to the best leaf and to `others` far from it; none if all branches blow up."""
         select = HullSelector(self.model, self.spread, len(steps), hold)
         root, deadline = self.visited[-1], self.deadline.share(0.5)
-        scaled = ScaledModel(self.model, self.space, root)
-        tree = grow_beam(
-            scaled, root, steps, branch, width, select=select, hold=hold, deadline=deadline
+        tree = grow(
+            self.model, self.space, root, steps, branch, select, width, hold=hold, deadline=deadline
         )
         self.nodes += tree.n_nodes
         if not tree.complete:

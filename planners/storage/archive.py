@@ -15,7 +15,7 @@ from tsa_gym.arrays import Array
 from tsa_gym.claims import member_header, require_modest
 
 FORMAT = "tsa-gym planner"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Arrays = dict[str, Array]
 

@@ -1,46 +1,48 @@
 """What of a planner goes into its file."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from planners.core.controls import ControlSpace
-from planners.core.fingerprint import difference, fingerprint
-from planners.planning.cache import PlanCache
-from planners.planning.policies import Policies, Verdicts
+from planners.core.errors import ConstraintWarning
+from planners.core.fingerprint import Snapshot, difference, fingerprint
+from planners.planning.pilot import Pilot
 from planners.planning.stats import Stats
-from planners.storage.archive import damaged, group, grouped, read_archive, write_archive
-from planners.storage.plans import plan_arrays, plan_from
-from planners.storage.trees import tree_arrays, tree_from
+from planners.storage.archive import Arrays, damaged, group, grouped, read_archive, write_archive
+from planners.storage.policies import Reader, pilot_parts
+from tsa_gym.matrices import dense
+from tsa_gym.plant import Plant
 from tsa_gym.problem import Problem
 
 
 def save_planner(
-    path: str | os.PathLike[str],
-    arguments: dict[str, Any],
-    stats: Stats,
-    cache: PlanCache,
-    policies: Policies,
+    path: str | os.PathLike[str], arguments: dict[str, Any], stats: Stats, pilot: Pilot
 ) -> None:
-    """Write the planner's arguments, its problem's fingerprint and all its plans and trees."""
-    pipeline = policies.pipeline
-    header = {
-        "arguments": {name: np.asarray(value).tolist() for name, value in arguments.items()},
-        "stats": asdict(stats),
-        "plans": len(cache.plans),
-        "rows": [[row, cache.plans.index(plan)] for row, plan in cache.by_row.items()],
-        "trees": len(policies.trees),
-        "noise": policies.noise.sizes,
-        "verdicts": asdict(policies.verdicts),
-    }
-    groups = {"problem": fingerprint(pipeline.problem, pipeline.space.members)}
-    groups |= {f"plan{i}": plan_arrays(plan) for i, plan in enumerate(cache.plans)}
-    groups |= {f"tree{i}": tree_arrays(tree) for i, tree in enumerate(policies.trees)}
-    write_archive(path, header, grouped(groups) | {"disturbances": pipeline.disturbances})
+    """Write the planner's arguments, its problem's fingerprint, its policies and its episodes."""
+    header, arrays = pilot_parts(pilot)
+    header["arguments"] = {name: np.asarray(value).tolist() for name, value in arguments.items()}
+    header["stats"] = asdict(stats)
+    problem = fingerprint(pilot.pipeline.problem, pilot.pipeline.space.members)
+    write_archive(path, header, arrays | grouped({"problem": problem, "noise": _noise(pilot)}))
+
+
+def _noise(pilot: Pilot) -> Arrays:
+    """The sizes of the noise, if they are all there is to it: no function, filter or second copy."""
+    randomness = pilot.libraries[0].randomness
+    plant, simple = randomness.plant, len(set(pilot.libraries)) == 1 and randomness.shapes is None
+    if not (simple and randomness.additive and plant.starts is None):
+        return {}
+    process = plant.process_noise
+    sizes = dense(process) if sparse.issparse(process) else process, plant.sensor_noise
+    named = zip(("process", "sensor", "start"), (*sizes, plant.initial_spread), strict=True)
+    return {name: np.asarray(size, float) for name, size in named}
 
 
 class SavedPlanner:
@@ -63,33 +65,51 @@ class SavedPlanner:
                 "Make the environment with the same keywords, or make a new TSAPlanner."
             )
 
-    def restore(self, cache: PlanCache, policies: Policies) -> None:
-        """Put the plans and the trees into a new planner's parts."""
-        pipeline = policies.pipeline
+    def plants(self, problem: Problem) -> list[Plant]:
+        """The problem under the saved noise, if the file can state that."""
         with self._reading():
-            self._restore_trees(policies)
-            plans = [group(self._arrays, f"plan{i}") for i in range(self._header["plans"])]
-            cache.plans = [plan_from(arrays, pipeline) for arrays in plans]
-            cache.by_row = {row: cache.plans[i] for row, i in self._header["rows"]}
-            pipeline.disturbances = self._arrays["disturbances"].reshape(
-                -1, pipeline.problem.state_dim
-            )
-            pipeline.nodes = self.stats.nodes
+            if self._header["format_version"] == 2:
+                step, start, sensor = map(float, self._header["noise"])
+                return [Plant(problem, start, step / problem.dt**0.5, sensor, None)]
+            sizes = {name: size.tolist() for name, size in group(self._arrays, "noise").items()}
+            if not sizes:
+                return []
+            return [Plant(problem, sizes["start"], sizes["process"], sizes["sensor"], None)]
 
-    def _restore_trees(self, policies: Policies) -> None:
-        """Trees hold for one size of noise. Under another they are left out, to be grown anew.
+    def restore(self, pilot: Pilot) -> None:
+        """Give a new planner's pilot what was saved.
 
-        An environment with no noise at all says nothing against the saved noise, which then stays.
+        Policies hold for one size of noise. Under another they are left out, to be made anew.
         """
-        header = self._header
-        if header["format_version"] == 1:
-            policies.verdicts.dormant = header["plans"] > 0
-        elif policies.noise.sizes in (header["noise"], [0, 0, 0]):
-            step, start, sensor = map(float, header["noise"])
-            policies.noise = replace(policies.noise, step=step, start=start, sensor=sensor)
-            policies.verdicts = Verdicts(**header["verdicts"])
-            trees = [group(self._arrays, f"tree{i}") for i in range(header["trees"])]
-            policies.trees = [tree_from(arrays, policies.pipeline) for arrays in trees]
+        header, reader = self._header, Reader(self._header, self._arrays, pilot)
+        with self._reading():
+            if header["format_version"] > 2:
+                reader.restore()
+            elif header["format_version"] == 1 or self._same_noise(pilot):
+                reader.inherit(
+                    range(header.get("trees", 0)), range(header["plans"]), header["rows"]
+                )
+        if pilot.inherited or any(library.kept for library in pilot.libraries):
+            pilot.snapshot = Snapshot(pilot.pipeline.problem)
+
+    def _same_noise(self, pilot: Pilot) -> bool:
+        """Of format 2, whose trees knew three sizes, and nothing of an estimate's error."""
+        randomness = pilot.libraries[0].randomness
+        plant, filtered = randomness.plant, randomness.shapes is not None
+        sizes = plant.noise.sizes, plant.initial_spread, 0.0 if filtered else plant.sensor_noise
+        if not all(isinstance(size, float) for size in sizes):
+            return False
+        step, start, sensor = self._header["noise"]
+        same = np.allclose(sizes, [step / plant.problem.dt**0.5, start, sensor], 1e-9, 0.0)
+        if same and filtered and self._header["trees"] and plant.problem.is_constrained:
+            warnings.warn(
+                f"{self._path} holds risk for the filter's estimate, and the true state may break "
+                "a constraint more often. Call reset(), or make a new TSAPlanner, to allow for "
+                "the estimate's error.",
+                ConstraintWarning,
+                stacklevel=4,
+            )
+        return bool(same)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -1,10 +1,13 @@
 """A `Plan` as named arrays, and back."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from planners.core.frame import Frame
 from planners.core.path import Path
 from planners.feedback.narrow import NarrowTree
+from planners.feedback.noise import Noise
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan, TreePlan
 from planners.polish.quadratic import Terms
@@ -16,6 +19,8 @@ from planners.storage.trees import tree_arrays, tree_from
 # coordinates, m inputs, w nodes. The last five are those of format 1's corrections.
 _AXES = {
     "limits": "4",
+    "flags": "2",
+    "disturbances": "k d",
     "basis": "z d",
     "states": "L z",
     "controls": "H m",
@@ -48,6 +53,9 @@ def plan_arrays(plan: Plan) -> Arrays:
     arrays = {"limits": np.array([plan.path.start, plan.expires, plan.radius, plan.slack])}
     arrays |= {name: getattr(plan.path, name) for name in _PATH}
     arrays |= {name: getattr(plan.frame, name) for name in _FRAME}
+    arrays["flags"] = np.array([plan.deferred, plan.irreducible], float)
+    if plan.disturbances is not None:
+        arrays["disturbances"] = plan.disturbances
     if plan.basis is not None:
         arrays["basis"] = plan.basis
     if plan.terms is not None:
@@ -83,5 +91,8 @@ def plan_from(arrays: Arrays, pipeline: Pipeline) -> Plan:
     basis = arrays.get("basis")
     model = pipeline.model_for(basis)
     plan = Plan(model, pipeline.space, basis, path, frame, terms, tree, radius, slack, int(expires))
+    deferred, irreducible = map(bool, arrays.get("flags", (0, 0)))
+    disturbances = arrays.get("disturbances")
+    plan = replace(plan, deferred=deferred, disturbances=disturbances, irreducible=irreducible)
     values = group(arrays, "tree")
-    return TreePlan.around(plan, tree_from(values, pipeline)) if values else plan
+    return TreePlan.around(plan, tree_from(values, pipeline, Noise())) if values else plan

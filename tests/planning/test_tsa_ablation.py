@@ -6,8 +6,8 @@ import pytest
 from tree_problems import closed_loop, integrator
 
 from planners import MPCPlanner, TSAPlanner, rollout
-from planners.feedback.surface import Surface
-from planners.planning import ablations, contest, pipeline
+from planners.feedback.patches import Patches
+from planners.search import search
 from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv
 
@@ -20,9 +20,7 @@ def make(name, **keywords):
 
 @pytest.fixture
 def no_polish(monkeypatch):
-    monkeypatch.setattr(pipeline, "search", None)
-    monkeypatch.setattr(pipeline, "search_finite", None)
-    monkeypatch.setattr(ablations, "polish", None)
+    monkeypatch.setattr(search, "polish", None)
 
 
 @pytest.mark.parametrize(("feedback", "excess"), [("rbf", 5e-4), ("nearest", 5e-3)])
@@ -35,7 +33,7 @@ def test_trees_alone_solve_heat(feedback, excess, no_polish):
 
 
 def test_trees_alone_miss_that_with_the_interpolation_zeroed(monkeypatch):
-    monkeypatch.setattr(Surface, "__call__", lambda self, points: np.zeros(len(points)))
+    monkeypatch.setattr(Patches, "__call__", lambda self, points: np.zeros(len(points)))
     assert closed_loop(make("Heat"), polish=False).cost > (1 + 5e-4) * HEAT_OPTIMUM
 
 
@@ -49,8 +47,7 @@ def test_trees_alone_are_close_to_exact_mpc_under_noise(feedback, excess, count,
     assert ours < (1 + excess) * exact
 
 
-def test_trees_alone_keep_a_cautious_tree_without_racing_it_against_slow_plans(monkeypatch):
-    monkeypatch.setattr(contest.judge, "excess_over", None)
+def test_trees_alone_keep_clear_of_a_steep_charge_under_noise(no_polish):
     problem = integrator(
         running_cost=lambda y, u, t: y[:, 0] ** 2 + 0.1 * u[:, 0] ** 2 + 50 * (y[:, 0] < 0.45)
     )
@@ -58,6 +55,7 @@ def test_trees_alone_keep_a_cautious_tree_without_racing_it_against_slow_plans(m
     planner = TSAPlanner(env, polish=False)
     planner.act(env.reset()[0])
     assert planner.stats.stage == "expected values"
+    assert min(rollout(env, planner, seed).states.min() for seed in range(10)) > 0.45
 
 
 def test_trees_alone_solve_advection(no_polish):

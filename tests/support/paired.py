@@ -3,7 +3,7 @@
 import numpy as np
 
 from planners import TSAPlanner
-from planners.feedback.noise import Noise
+from tsa_gym import ControlEnv
 
 
 def run_batch(env, policy, episodes):
@@ -32,7 +32,9 @@ def acting(planner):
 
 def blind(env, **arguments):
     """The planner as it would be if it were not told of the noise."""
-    planner = TSAPlanner(env, **arguments)
-    planner._noise = Noise(None, planner.problem.state_dim)
-    planner.reset()
+    base = env.unwrapped
+    levels = base.action_map.control_set is not base.problem.control_set
+    count = len(set(base.action_map.control_set[:, 0])) if levels else None
+    planner = TSAPlanner(ControlEnv(base.problem, action_levels=count), **arguments)
+    planner._watch = None  # it would rightly warn that its model is wrong
     return planner

@@ -1,4 +1,8 @@
-"""A tree of bounded width. Nodes are dropped and never moved, so every path is a true one."""
+"""The paper's tree with a width in place of a tolerance. Every tree of the planner grows here.
+
+Nodes are dropped and never moved, so every path is a true one. Trees differ in the controls that a
+node is offered, in which children are kept, and in whether noise acts: all three are passed in.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -8,28 +12,39 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.core.budget import NEVER, Deadline
-from planners.core.controls import Branching
-from planners.core.frame import ScaledModel
+from planners.core.controls import Branching, ControlSpace
 from planners.core.model import Model, nan_as_inf, violations
 from planners.core.path import Path, replay
-from planners.search.cells import Selector
+from planners.tree.chart import chart_of
+from planners.tree.spread import merged
 from tsa_gym.arrays import Array
 
 Guide = Callable[[int, Array], Array]  # (level, states) -> their estimated cost to go; inf cuts
 # (states, ranks, violations, width) -> the rows to keep, best first
 Selection = Callable[[Array, Array, Array, int], Array]
+Disturbance = Callable[[Array, Array, Array, int], Array]  # (states, controls, after, n) -> after
 
+MERGED_DIRECTIONS = 6  # in more, a level is so sparse that distance tells nothing
 _BLOCK = 1 << 18  # coordinates stepped at once
 
 
+class Edges(NamedTuple):
+    """All of a level's children, the merged ones too. Each node has as many, in a row."""
+
+    points: Array  # (children, q): where they lie, in the gauge
+    costs: Array  # (nodes, M): discounted to the root, and at the end with the terminal cost
+    violations: Array  # (nodes, M)
+    kept: Array  # the children that are the next level's nodes
+
+
 @dataclass(eq=False)
-class Beam:
+class BoundedTree:
     """A grown tree. Each level's nodes come best first."""
 
     parents: list[Array] = field(default_factory=list)
     controls: list[Array] = field(default_factory=list)  # (nodes, steps of the edge, m)
-    states: list[Array] = field(default_factory=list)  # if asked for; the root is not among them
     trails: list[list[Array]] = field(default_factory=list)  # if asked for; see `paths`
+    edges: list[Edges] = field(default_factory=list)  # if asked for
     first_infeasible: int | None = None  # the first step after which no node is feasible
     complete: bool = False  # False if every branch blew up before the last step
 
@@ -38,9 +53,18 @@ class Beam:
         """The number of nodes, with the root."""
         return 1 + sum(map(len, self.parents))
 
+    @property
+    def states(self) -> list[Array]:
+        """From the trails: after each step, the states on the edges to that level's nodes."""
+        return [states for trail in self.trails for states in trail[0].swapaxes(0, 1)]
+
     def sequences(self, count: int) -> Array:
         """The controls that lead to the best leaves, (count, H, m)."""
         return self._to_leaves(self.controls, count)
+
+    def openings(self, nodes: Array, depth: int) -> Array:
+        """The controls that lead to these nodes, which lie `depth` edges from the root."""
+        return self._to(nodes, self.controls[:depth])
 
     def paths(self, model: Model, root: Array, start: int, count: int) -> list[Path]:
         """The paths to the best leaves, as they were grown if the tree has kept its trails."""
@@ -57,8 +81,11 @@ class Beam:
         ]
 
     def _to_leaves(self, levels: Sequence[Array], count: int) -> Array:
-        nodes, picked = np.arange(min(count, len(self.parents[-1]))), []
-        for parents, edges in zip(self.parents[::-1], levels[::-1], strict=True):
+        return self._to(np.arange(min(count, len(self.parents[-1]))), levels)
+
+    def _to(self, nodes: Array, levels: Sequence[Array]) -> Array:
+        picked = []
+        for parents, edges in zip(self.parents[len(levels) - 1 :: -1], levels[::-1], strict=True):
             picked.append(edges[nodes])
             nodes = parents[nodes]
         return np.concatenate(picked[::-1], axis=1)
@@ -73,36 +100,53 @@ class _Nodes(NamedTuple):
         return _Nodes(self.states[rows], self.spent[rows], self.violated[rows])
 
 
-def grow_beam(
-    scaled: ScaledModel,
-    root: Array,
+def by_distance(gauge: Array | None, focus: float = 1.0) -> Selection:
+    """Merge children that lie close. See `chart_of` for the `gauge`, and `merged` for `focus`."""
+
+    def select(states: Array, ranks: Array, violated: Array, width: int) -> Array:
+        order = np.lexsort((ranks, violated))
+        keys = np.arange(len(order)) if violated.any() else ranks[order]
+        # The shape of the level is that of its better nodes, or a few runaways would set it.
+        weights = 1 / (np.searchsorted(keys, keys) / len(keys) + 0.1) ** 2
+        states = states[order]
+        places = chart_of(states, gauge, MERGED_DIRECTIONS, weights).places(states)
+        return order[merged(places, keys, width, focus)]
+
+    return select
+
+
+def grow(
+    model: Model,
+    space: ControlSpace,
+    roots: Array,
     steps: range,
     branch: Branching,
+    select: Selection,
     width: int,
     *,
     guide: Guide | None = None,
-    elite: float = 0.5,
-    select: Selection | None = None,
-    ceiling: float = np.inf,
+    disturb: Disturbance | None = None,
+    ceilings: Array | None = None,
     hold: int = 1,
     along: Array | None = None,
-    keep_states: bool = False,
     keep_trails: bool = False,
+    keep_edges: Array | None = None,
     deadline: Deadline = NEVER,
-) -> Beam:
-    """Grow a tree with at most `width` nodes per level.
+) -> BoundedTree:
+    """Grow a tree with at most `width` nodes per level, from one root or from (k, d) of them.
 
-    Children rank by cost so far plus the guide's estimate, or else plus the terminal cost; see
-    `Selector` for which are kept by default. Infeasible children are cut while one is feasible,
-    and so are those that have spent more than `ceiling`.
+    Children rank by cost so far plus the guide's estimate, or else plus the terminal cost.
+    Infeasible children are cut while one is feasible, unless noise may have made them so. So are
+    those that have spent more than their level's entry in the (H + 1,) `ceilings`. `keep_edges` is
+    a (d, q) gauge in which to record all children.
 
     An edge spans `hold` steps, over which its control stays the same, or changes as the (H, m)
     controls `along` do. Where one step moves a state much less than a cell, that is what lets a
     costly branch get anywhere before a cheap neighbour replaces it.
     """
-    model, space, beam = scaled.model, scaled.space, Beam()
-    select = select or Selector(root, elite, scaled.mixed_units)
-    nodes, last, allowed = _Nodes(root[None], np.zeros(1), np.zeros(1)), space.rest[None], width
+    tree, roots, allowed = BoundedTree(), np.atleast_2d(roots), width
+    nodes = _Nodes(roots, np.zeros(len(roots)), np.zeros(len(roots)))
+    last = np.tile(space.rest, (len(roots), 1))
     for level in range(0, len(steps), hold):
         started, stop = time.perf_counter(), min(level + hold, len(steps))
         tried = branch(level, nodes.states, last)
@@ -112,10 +156,10 @@ def grow_beam(
             edges = space.nearest(edges + along[level:stop] - along[level])
         children, trail = nodes.take(parents), []
         for i in range(level, stop):
-            children, *own = _step(model, children, edges[:, i - level], steps[i], i)
+            children, *own = _step(model, children, edges[:, i - level], steps[i], i, disturb)
             trail += [(children.states, *own)] if keep_trails else []
-            if beam.first_infeasible is None and children.violated.all():
-                beam.first_infeasible = steps[i] + 1
+            if tree.first_infeasible is None and children.violated.all():
+                tree.first_infeasible = steps[i] + 1
         if guide is None or stop == len(steps):
             to_go = model.final_cost(children.states)
         else:
@@ -123,33 +167,35 @@ def grow_beam(
         ranks = nan_as_inf(children.spent + model.step_discount**stop * to_go)
         alive = np.flatnonzero((children.spent if guide is None else ranks) < np.inf)
         if not alive.size:
-            return beam
-        if ceiling < np.inf and children.spent[alive].min() < ceiling:
-            alive = alive[children.spent[alive] < ceiling]
-        violated = children.violated[alive]
+            return tree
+        violated = children.violated[alive] * (disturb is None)
         if stop == len(steps):  # an equality is met only up to rounding
             violated[violated < 1e-12 * violated[violated < np.inf].max(initial=0.0)] = 0.0
         if not violated.all():
             alive, violated = alive[violated == 0], violated[violated == 0]
+        if ceilings is not None and (within := children.spent[alive] <= ceilings[stop]).any():
+            alive, violated = alive[within], violated[within]
         kept = alive[select(children.states[alive], ranks[alive], violated, allowed)]
+        if keep_edges is not None:
+            totals = ranks if stop == len(steps) else children.spent, children.violated
+            added = [t.reshape(len(tried), -1) - own[:, None] for t, own in zip(totals, nodes[1:])]
+            tree.edges.append(Edges(children.states @ keep_edges, *added, kept))
         nodes, last = children.take(kept), edges[kept, -1]
-        beam.parents.append(parents[kept].astype(np.int32))
-        beam.controls.append(edges[kept])
-        if keep_states:
-            beam.states.append(nodes.states)
+        tree.parents.append(parents[kept].astype(np.int32))
+        tree.controls.append(edges[kept])
         if keep_trails:
-            beam.trails.append(
+            tree.trails.append(
                 [np.stack([a[kept] for a in part], 1) for part in zip(*trail, strict=True)]
             )
-        if deadline.at < np.inf and stop < len(steps):
-            pace = deadline.remaining * hold / (len(steps) - stop) / (time.perf_counter() - started)
+        if (left := deadline.remaining) < np.inf and stop < len(steps):
+            pace = left * hold / (len(steps) - stop) / (time.perf_counter() - started)
             allowed = int(np.clip(np.ceil(pace * len(tried)), 1, width))
-    beam.complete = True
-    return beam
+    tree.complete = True
+    return tree
 
 
 def _step(
-    model: Model, nodes: _Nodes, controls: Array, n: int, level: int
+    model: Model, nodes: _Nodes, controls: Array, n: int, level: int, disturb: Disturbance | None
 ) -> tuple[_Nodes, Array, Array]:
     """The nodes after step n, with its costs and violations. Blocks suit the cache and Ctrl-C."""
     rows = max(16, _BLOCK // nodes.states.shape[1])
@@ -158,8 +204,10 @@ def _step(
     states, costs = (
         blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     )
+    if disturb is not None:
+        states = disturb(nodes.states, controls, states, n)
     spent = nodes.spent + model.step_discount**level * costs
-    broken = ~np.isfinite(spent + states @ np.ones(states.shape[1]))
+    broken = ~np.isfinite(spent + np.einsum("ij,ij->i", states, states))
     if broken.any():  # such a branch keeps its last state, so that no function is given NaN
         states[broken], spent[broken] = nodes.states[broken], np.inf
     violated = violations(model, nodes.states, controls, states, n)

@@ -1,0 +1,201 @@
+"""Which policy answers a state, and the policies that are kept so as not to make them again."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from planners.core.budget import Deadline
+from planners.core.compiled import planning
+from planners.feedback.passes import TRIAL_SEED
+from planners.planning.expectation import Expectation
+from planners.planning.pipeline import Pipeline
+from planners.planning.plan import Plan
+from planners.planning.policy import Policy
+from planners.planning.progress import watched
+from planners.planning.randomness import Randomness
+from planners.planning.stats import Stats
+from tsa_gym.arrays import Array
+
+SPARE = 32  # policies kept besides one for each row of a batch
+_SEARCH_SHARE = 0.4  # of a `time_budget`, if a tree of expected values may follow
+_WINDOW_ROOTS = 256
+
+Root = tuple[int, bytes]  # a step, and a state in float32; no state for the usual starts
+USUAL: Root = 0, b""
+
+
+@dataclass(eq=False)
+class Library:
+    """The policies for one size of noise. What it returns never depends on what it has kept.
+
+    The *usual* policy is the one for the problem's own start, or under noise for all the starts
+    that the environment draws. An episode that begins elsewhere gets a policy of its own, unless
+    it begins late at a state that the usual one answers for.
+    """
+
+    pipeline: Pipeline
+    randomness: Randomness
+    risk: float
+    stats: Stats
+    kept: OrderedDict[Root, Policy] = field(default_factory=OrderedDict)
+    capacity: int = SPARE
+
+    def first(self, state: Array, n: int) -> Policy:
+        """The policy of an episode that begins at this state."""
+        start, randomness = self.pipeline.problem.initial_state, self.randomness
+        if n == 0 and np.array_equal(state.astype(np.float32), start.astype(np.float32)):
+            return self._usual()
+        spread = randomness.matters and randomness.starts_vary and self._may_need_a_tree
+        if spread if n == 0 else n < self.pipeline.first_expiry:
+            try:
+                if self.answers(usual := self._usual(), state, n):
+                    return usual
+            except ValueError:  # no plan from the problem's own start is feasible, or finite
+                pass
+        return self.rooted(state, n)
+
+    def rooted(self, state: Array, n: int) -> Policy:
+        """The policy whose root is this state."""
+        return self._remembered((n, state.tobytes()), lambda: self._make(state, n, state[None]))
+
+    def after(self, previous: Policy, state: Array, n: int) -> Policy:
+        """The policy of an episode that has left the one before."""
+        tree = previous.tree
+        if tree is not None and n == previous.expires and previous.plan is not None:
+            window = self._next_window(previous)
+            if window is not None and window.in_tree(state, n):
+                return window
+        return self._make(state, n, state[None], previous)
+
+    def answers(self, policy: Policy, state: Array, n: int) -> bool:
+        """Whether the policy's tree or its plan covers the state."""
+        return policy.in_tree(state, n) or self.plan_of(policy, state, n) is not None
+
+    def plan_of(self, policy: Policy, state: Array, n: int) -> Plan | None:
+        """The policy's plan, if it covers the state. Its narrow tree waits until one strays."""
+        plan = policy.plan
+        if plan is None or n >= policy.expires or plan.distance(state, n) <= 1:
+            return plan if n < policy.expires else None
+        if not (plan.deferred and plan.path.start < n < plan.expires):
+            return None
+        if "plan" not in policy.derived:
+            with self._spending():
+                policy.derived["plan"] = self.pipeline.completed(plan)
+        complete = policy.derived["plan"]
+        assert isinstance(complete, Plan)
+        return complete if complete.distance(state, n) <= 1 else None
+
+    def calm(self, previous: Policy | None, state: Array, n: int) -> Plan:
+        """A plan from the state that takes no heed of the noise."""
+        plan = previous and self.plan_of(previous, state, n)
+        before = Policy(previous and previous.plan, treeless=True)
+        return plan or self._make(state, n, state[None], before).plan  # type: ignore[return-value]
+
+    @property
+    def _may_need_a_tree(self) -> bool:
+        pipeline = self.pipeline
+        return not (pipeline.convex and pipeline.space.members is None and self.randomness.additive)
+
+    def _usual(self) -> Policy:
+        start = self.pipeline.problem.initial_state.astype(np.float32).astype(float)
+
+        def make() -> Policy:
+            varies = self.randomness.matters and self.randomness.plant.has_random_starts
+            return self._make(start, 0, self.randomness.starts() if varies else start[None])
+
+        return self._remembered(USUAL, make)
+
+    def _remembered(self, root: Root, make: Callable[[], Policy]) -> Policy:
+        """Nothing is kept of a policy that Ctrl-C interrupts."""
+        if root not in self.kept:
+            self.kept[root], size = make(), 0
+            for place, (other, policy) in enumerate(reversed(list(self.kept.items()))):
+                size += policy.nbytes
+                if (
+                    place
+                    and other[1]
+                    and (place > self.capacity or size > self.pipeline.memory_limit)
+                ):
+                    del self.kept[other]
+        self.kept.move_to_end(root)
+        return self.kept[root]
+
+    def _next_window(self, policy: Policy) -> Policy | None:
+        """Under a `lookahead`, one tree for all the states that this one's episodes come to."""
+        if "window" not in policy.derived:
+            tree, n = policy.tree, int(policy.expires)
+            assert tree is not None and policy.plan is not None
+            with self._spending():
+                roots = self._reached(policy, n)
+            try:
+                window = self._make(np.median(roots, axis=0), n, roots, policy)
+            except ValueError:  # the middle of those states may be no state to plan from
+                window = None
+            policy.derived["window"] = window
+        found = policy.derived["window"]
+        return found if isinstance(found, Policy) else None
+
+    def _reached(self, policy: Policy, n: int) -> Array:
+        tree, plan, roots = policy.tree, policy.plan, policy.roots
+        assert tree is not None and plan is not None and roots is not None
+        middle = np.median(roots, axis=0)
+        world = Expectation(
+            self.pipeline, self.randomness, plan, policy.report, middle, roots
+        ).world
+        problem, noise = self.pipeline.problem, world.noise.projected(None)
+        world = replace(world, model=problem, basis=None, noise=noise, roots=roots)
+        seen: list[Array] = []
+
+        def feedback(states: Array, step: int) -> Array:
+            seen.append(states)
+            return tree.controls(tree.reduced(states), step)
+
+        replace(world, steps=range(tree.start, n + 1)).run(feedback, _WINDOW_ROOTS, TRIAL_SEED)
+        return seen[-1]
+
+    def _make(self, state: Array, n: int, roots: Array, previous: Policy | None = None) -> Policy:
+        pipeline, tree = self.pipeline, previous and previous.tree
+        noisy = (
+            self.randomness.matters and pipeline.searching and not (previous and previous.treeless)
+        )
+        # A plan that was enough for the noise is followed by another, up to the end of its window.
+        if previous and previous.plan and tree is None and n < previous.plan.expires:
+            noisy = False
+        with self._spending() as deadline:
+            hurried = deadline.share(_SEARCH_SHARE) if noisy and self._may_need_a_tree else deadline
+            plan, report = pipeline.make(state, n, previous and previous.plan, hurried, noisy)
+            policy = Policy(plan, None, report, treeless=bool(previous and previous.treeless))
+            if previous and previous.tree and noisy and _returns(plan, previous):
+                policy = replace(policy, tree=tree, roots=previous.roots)
+            elif noisy:
+                expectation = Expectation(pipeline, self.randomness, plan, report, state, roots)
+                price = tree.price if tree else None
+                policy = replace(expectation.policy(self.risk, price, deadline), roots=roots)
+        stats, report = self.stats, policy.report
+        stats.plans, stats.stage = stats.plans + 1, report.stage
+        stats.converged, stats.failure = not report.trouble, report.failure
+        return policy
+
+    @contextmanager
+    def _spending(self) -> Iterator[Deadline]:
+        started, nodes = time.perf_counter(), self.pipeline.nodes
+        with planning(), watched(self.pipeline.time_budget) as deadline:
+            yield deadline
+        self.stats.seconds += time.perf_counter() - started
+        self.stats.nodes += self.pipeline.nodes - nodes
+
+
+def _returns(plan: Plan, policy: Policy) -> bool:
+    """Whether the plan soon leads back into the policy's tree, or ends first."""
+    path = plan.path
+    soon = range(path.start + 1, path.start + max(len(path.steps) // 4, 3) + 1)
+    if path.start >= policy.expires:
+        return False
+    states = path.states if plan.basis is None else path.states @ plan.basis
+    return soon.stop > policy.expires or any(
+        policy.in_tree(states[n - path.start], n) for n in soon
+    )

@@ -1,0 +1,43 @@
+"""Find the best path with no derivatives: the same trees, and then trees of values around it."""
+
+import numpy as np
+
+from planners.core.path import Path, best
+from planners.feedback.refine import refine
+from planners.feedback.value_tree import ValueTree
+from planners.search.search import regrow
+from planners.search.trees import Trees
+from tsa_gym.arrays import Array
+
+_WIDER = 4  # than the usual first tree, since no polish makes up for a poor path
+_LEVELS = 25  # of that tree, whose edges hold a control over as many steps as that takes
+
+
+def search_unpolished(trees: Trees, guesses: list[Path], explore: bool) -> Path:
+    """The best of these guesses' controls, and of trees if `explore` or if the guesses fail."""
+    path = best(*trees.replay(*(guess.controls for guess in [*guesses, trees.still])))
+    finite = trees.scaled.space.members is not None
+    if explore or not guesses or path.merit[0] > 0 or finite:
+        for width in trees.rounds(lambda: path, lambda: explore, wider=False):
+            if width > trees.first_width:
+                leaves, routes = trees.cover(width, 1, path, hold=int(finite))
+                path = best(path, *leaves, *routes)
+                continue
+            for hold in sorted({1, max(len(trees.steps) // _LEVELS, 1)}):
+                path = best(path, *trees.explore(trees.width or _WIDER * width, hold, 1))
+    return trees.require_finite(path)
+
+
+def improved(
+    trees: Trees, basis: Array | None, path: Path, interpolation: str
+) -> tuple[Path, ValueTree | None]:
+    """A better path nearby, and the tree of values whose policy takes it, if one does."""
+    space = trees.scaled.space
+    span = np.minimum(trees.span(path), space.half_range)
+    arguments = trees.felt(path), path, span, interpolation, trees.width, trees.deadline
+    path, values, nodes = refine(trees.world(basis), *arguments)
+    trees.nodes += nodes
+    if values is None and space.members is None:
+        # Interpolation can fail on an unstable system. Trees of true paths need none.
+        path = regrow(trees, path)
+    return path, values
