@@ -123,25 +123,23 @@ class ScaledModel:
 
         A size that is far more than the states move is only an offset, as in kelvin.
         """
-        moves = np.abs(np.vstack([states, self.typical]) - states[0])
+        moves = np.abs(states - states[0])
         if self.mixed_units:
-            sizes, moved = (
-                np.maximum(np.abs(states).max(axis=0), np.abs(self.typical)),
-                moves.max(0),
-            )
+            sizes, moved = np.maximum(np.abs(states).max(axis=0), np.abs(self.typical)), moves.max(0)
         else:
             longest = np.sqrt(np.einsum("ij,ij->i", states, states).max())
             sizes = np.array([max(longest, np.linalg.norm(self.typical))])
             moved = np.sqrt(np.einsum("ij,ij->i", moves, moves).max(keepdims=True))
-        moved = moved if moved.any() else self._drift
-        return np.where(moved > 0, np.clip(_OFFSET * moved, sizes / _MOST_OFFSET, sizes), sizes)
+        moved = np.maximum(moved, self._drift)
+        still = moved < sizes / _MOST_OFFSET**2  # and so it tells nothing of its scale
+        return np.where(still, sizes, np.clip(_OFFSET * moved, sizes / _MOST_OFFSET, sizes))
 
     @cached_property
     def _drift(self) -> Array:
-        """Stands in for how far a path moves, before there is one: what rest does to the start."""
+        """How far the start would move over the horizon, at its first pace under no control."""
         after = self.model.next_states(self.typical[None], self.space.rest[None], 0)[0]
         moved = np.abs(np.nan_to_num(after - self.typical, posinf=0.0, neginf=0.0))
-        moved = np.where(moved > 1e-9 * np.abs(self.typical), moved, 0.0) * self.model.n_steps
+        moved *= self.model.n_steps
         return moved if self.mixed_units else np.linalg.norm(moved, keepdims=True)
 
     def scales(self, path: Path, units: Array | float = 1.0) -> tuple[float, Array]:

@@ -21,7 +21,7 @@ from tsa_gym.arrays import Array
 TRIAL_SEED = 1000  # apart from those that nodes are grown with
 # Shares of the cost, for the regret of the policy before the latest. On random problems the latest
 # one's true regret is about a quarter of that.
-_SETTLED, DOUBTFUL, WORTHLESS = 0.025, 0.08, 0.3
+_SETTLED, DOUBTFUL, WORTHLESS = 0.0125, 0.08, 0.3
 _FIRST_WIDTHS = (96, 256)  # in one direction, and in more
 _WIDEST = 4096
 _MOST_WORK = 2e9  # of a pass, unless `width` asks for more; about ten seconds
@@ -85,12 +85,13 @@ class Passes:
             settled = len(tried) > 1 and best is latest and latest.regret < _SETTLED
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
-                if nodes < widest and (width or self._work(2 * nodes) < _MOST_WORK):
+                gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret
+                if nodes < widest and (width or (gaining and self._work(2 * nodes) < _MOST_WORK)):
                     nodes = min(2 * nodes, widest)
                     continue
                 # At its widest, a tree still gains from being grown under a better policy.
                 self.limit, stalls = "memory_limit" if nodes == room else "width", stalls + 1
-                if stalls < 2 or (len(tried) < 4 and latest.regret < WORTHLESS):
+                if gaining and (stalls < 2 or (len(tried) < 4 and latest.regret < WORTHLESS)):
                     continue
             if pricing.found:
                 break

@@ -13,6 +13,7 @@ from tsa_gym.arrays import Array
 
 _WIDTH = 128
 _PASSES = 16
+_CLOSE = 4e-3  # of the cost: a policy that comes this near to the best path is its feedback
 _FINEST = 0.01  # of the span
 _WORTHWHILE = 1e-3  # of the cost: after a pass that gains less, the next tree is narrower
 
@@ -26,12 +27,13 @@ def refine(
     width: int | None,
     deadline: Deadline,
 ) -> tuple[Path, ValueTree | None, int]:
-    """The best path met, the tree whose policy takes it if one does, and the nodes grown.
+    """The best path met, the tree whose policy does as well if one does, and the nodes grown.
 
     Each pass grows a tree around the best path so far, and follows that tree's policy. The
     policy keeps near that path's controls, so that it stays among the nodes.
     """
     best, count, share, rng = None, 0, 0.5, np.random.default_rng(0)
+    taken = np.inf, np.inf  # the merit of the best tree's own path
     for _ in range(_PASSES):
         followers = Followers(world, replayed(path), felt.gauge, 2 * share * span, rng, path.states)
         nodes = joined(followers.grow(width or _WIDTH), [], width or _WIDTH)
@@ -41,8 +43,9 @@ def refine(
             break
         count += swept[0].n_nodes
         before, found = path, _path_of(swept[0], world)
-        if found.merit <= path.merit:
-            path, best = found, swept[0]
+        path = min(found, path, key=lambda each: each.merit)
+        if found.merit <= min(taken, (path.merit[0], path.cost + _CLOSE * path.cost_scale)):
+            best, taken = swept[0], found.merit
         if path.merit >= (before.merit[0], before.cost - _WORTHWHILE * before.cost_scale):
             share /= 3
             if share < _FINEST or world.space.members is not None:

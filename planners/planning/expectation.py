@@ -20,6 +20,7 @@ from planners.planning.randomness import Randomness
 from tsa_gym.arrays import Array
 
 _STRAIGHT = 0.01  # of the cost: the `bend` below which allowing for the noise would gain nothing
+_MOST_DIRECTIONS = 12  # the first pass has too few nodes to fit a quadratic in more
 _DRAWS = 8  # of the noise, each met at five sizes
 _SKETCHED = (128, 256)
 _NODE_BYTES = 1200  # beside its states: a node's patches, in the two trees that a pass holds
@@ -61,6 +62,10 @@ class Expectation:
         sought = price is None and problem.is_constrained
         pricing = Pricing(price or scale / 2, scale, share if sought else None)
         passes = self._passes(deadline)
+        if passes.felt.gauge.shape[1] > _MOST_DIRECTIONS and not (sought and self._breaks(share)):
+            matters = self._bend[0] > DOUBTFUL * scale
+            warning = _too_many_directions(passes) if matters else report.unsettled
+            return Policy(plan, None, report._replace(unsettled=warning), treeless=True)
         entries = len(self.world.steps) * (32 * len(self.world.roots[0]) + _NODE_BYTES)
         found = passes.best(
             pricing, self.pipeline.width, int(self.pipeline.memory_limit / entries) + 1
@@ -68,9 +73,10 @@ class Expectation:
         self.pipeline.nodes += passes.nodes
         unsettled = found is None or (found.regret > DOUBTFUL and bool(passes.limit))
         worthless = found is None or (unsettled and found.regret > WORTHLESS and not sought)
+        worthless = worthless or (found is not None and self._plan_is_better(found, share))
         warning = _unsettled(passes, worthless) if unsettled else None
-        if found is None or worthless or self._plan_is_better(found, share):
-            unmet = sought and self.world.run(self._gains, 256, TRIAL_SEED).risk > share
+        if found is None or worthless:
+            unmet = sought and self._breaks(share)
             why = "No policy was found that is safer than the plan, in the time allowed"
             report = report._replace(unsettled=warning or report.unsettled)
             return Policy(plan, None, report, _unmet(why, risk) if unmet else None, treeless=True)
@@ -99,13 +105,20 @@ class Expectation:
             return False
         if isinstance(self.plan.model, LinearModel):
             return True
+        bend, effect = self._bend
+        return bend + self.report.rivals * effect / 4 < _STRAIGHT * self._path.cost_scale
+
+    @cached_property
+    def _bend(self) -> tuple[float, float]:
+        """How far an episode's cost is from a parabola in the size of its noise, and how far the
+        noise moves that cost. Both are means, under the plan's own feedback."""
         world, sizes = replace(self.world, roots=self._path.states[:1]), [0, 1, -1, 0.5, -0.5]
         costs = world.run(self._gains, len(sizes) * _DRAWS, TRIAL_SEED, np.array(sizes)).costs
         calm, up, down, half_up, half_down = costs.reshape(len(sizes), _DRAWS)
         even = (up + down - 2 * calm) - 4 * (half_up + half_down - 2 * calm)
         odd = (up - down) - 2 * (half_up - half_down)
         bend, effect = np.mean(np.abs(even) + np.abs(odd)) / 2, np.mean(np.abs([up, down] - calm))
-        return bool(bend + self.report.rivals * effect / 4 < _STRAIGHT * self._path.cost_scale)
+        return float(np.nan_to_num(bend, nan=np.inf)), float(np.nan_to_num(effect, nan=np.inf))
 
     @cached_property
     def world(self) -> World:
@@ -140,6 +153,10 @@ class Expectation:
             self.pipeline.feedback, deadline,
         )  # fmt: skip
 
+    def _breaks(self, risk: float) -> bool:
+        """Whether keeping to the plan breaks a constraint more often than this."""
+        return self.world.run(self._gains, 256, TRIAL_SEED).risk > risk
+
     def _plan_is_better(self, found: Candidate, risk: float) -> bool:
         """The plan's own feedback is the policy that the passes set out to improve."""
         theirs = self.world.run(self._gains, len(found.trial.costs), TRIAL_SEED)
@@ -148,14 +165,19 @@ class Expectation:
 
 
 def _unsettled(passes: Passes, worthless: bool) -> str:
-    directions = passes.felt.gauge.shape[1]
-    result = "the planner ignores the noise, and plans again when it must" if worthless else (
-        "the policy may be well above the best"
-    )  # fmt: skip
+    result = "the planner ignores the noise" if worthless else "its policy may be far from the best"
     return (
         f"The tree of expected values had not settled when it reached its {passes.limit}, so "
-        f"{result}. Raise {passes.limit}. Its values depend on {directions} "
-        f"direction{'s' * (directions != 1)} of the state, and beyond about four that may not be enough."
+        f"{result}. Raise {passes.limit}. The directions of the state that matter number "
+        f"{passes.felt.gauge.shape[1]}, and beyond about four no width may be enough."
+    )
+
+
+def _too_many_directions(passes: Passes) -> str:
+    return (
+        f"The noise changes what is best, but its cost depends on {passes.felt.gauge.shape[1]} "
+        f"directions of the state, and a tree can cover {_MOST_DIRECTIONS}. So the planner ignores "
+        "the noise and plans again when it must, as MPC does. No width will mend that."
     )
 
 

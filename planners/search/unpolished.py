@@ -17,15 +17,18 @@ def search_unpolished(trees: Trees, guesses: list[Path], explore: bool) -> Path:
     """The best of these guesses' controls, and of trees if `explore` or if the guesses fail."""
     path = best(*trees.replay(*(guess.controls for guess in [*guesses, trees.still])))
     finite = trees.scaled.space.members is not None
-    if explore or not guesses or path.merit[0] > 0 or finite:
-        for width in trees.rounds(lambda: path, lambda: explore, wider=False):
-            if width > trees.first_width:
-                leaves, routes = trees.cover(width, 1, path, hold=int(finite))
-                path = best(path, *leaves, *routes)
-                continue
-            for hold in sorted({1, max(len(trees.steps) // _LEVELS, 1)}):
-                path = best(path, *trees.explore(trees.width or _WIDER * width, hold, 1))
-    return trees.require_finite(path)
+    if not (explore or not guesses or path.merit[0] > 0 or finite):
+        return trees.require_finite(path)
+    paths = [path]
+    for width in trees.rounds(lambda: best(*paths), lambda: explore, wider=False):
+        if width > trees.first_width:
+            leaves, routes = trees.cover(width, 1, best(*paths), hold=int(finite))
+        else:
+            holds, routes = sorted({1, max(len(trees.steps) // _LEVELS, 1)}), paths[:1]
+            leaves = [p for hold in holds for p in trees.explore(trees.width or _WIDER * width, hold, 1)]
+        latest = best(*leaves, *routes) if leaves else path
+        paths.append(latest if finite or latest.cost == np.inf else regrow(trees, latest))
+    return trees.require_finite(best(*paths))
 
 
 def improved(
@@ -37,7 +40,4 @@ def improved(
     arguments = trees.felt(path), path, span, interpolation, trees.width, trees.deadline
     path, values, nodes = refine(trees.world(basis), *arguments)
     trees.nodes += nodes
-    if values is None and space.members is None:
-        # Interpolation can fail on an unstable system. Trees of true paths need none.
-        path = regrow(trees, path)
     return path, values
