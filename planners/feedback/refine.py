@@ -11,6 +11,7 @@ from planners.feedback.world import World, replayed
 from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
+_WIDER = 4  # than the policy may stray: how widely the nodes' own controls do
 _WIDTH = 128
 _PASSES = 16
 _CLOSE = 4e-3  # of the cost: a policy that comes this near to the best path is its feedback
@@ -35,7 +36,7 @@ def refine(
     best, count, share, rng = None, 0, 0.5, np.random.default_rng(0)
     taken = np.inf, np.inf  # the merit of the best tree's own path
     for _ in range(_PASSES):
-        followers = Followers(world, replayed(path), felt.gauge, 2 * share * span, rng, path.states)
+        followers = Followers(world, replayed(path), felt.gauge, _WIDER * share * span, rng, path.states)
         nodes = joined(followers.grow(width or _WIDTH), [], width or _WIDTH)
         steering = Steering(path.controls, share * span / 2, share * span / 8, leeway=True)
         swept = sweep(world, felt, nodes, steering, path.cost_scale, interpolation, deadline)

@@ -43,17 +43,21 @@ class Episodes:
     def find(self, model: Model, states: Array, steps: list[int]) -> list[Episode | None]:
         """Each state's episode, or None if it begins one.
 
-        An episode goes on at its next step, in its own row. Where several could, or if the batch
-        has changed its size, it is the one whose step led nearest.
+        A state that is asked again, in any row, is the same episode's. Otherwise an episode goes
+        on at its next step, in its own row. Where several could, or if the batch has changed its
+        size, it is the one whose step led nearest.
         """
         same_size = len(states) == self.size
         everyone = [] if same_size else [each for row in self.rows.values() for each in row]
+        latest = {(e.n, e.state.tobytes()): e for row in self.rows.values() for e in row}
         aims: dict[Episode, Array] = {}
         found: list[Episode | None] = []
         for row, (state, n) in enumerate(zip(states, steps, strict=True)):
             known = self.rows.get(row, []) if same_size else everyone
             same = [each for each in known if each.n == n and np.array_equal(each.state, state)]
             ahead = same[:1] or [each for each in known if each.n + 1 == n]
+            if not same and (elsewhere := latest.get((n, state.tobytes()))):
+                ahead = [elsewhere]
             if len(ahead) > 1:
                 for each in ahead:
                     if each not in aims:

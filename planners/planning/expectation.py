@@ -82,7 +82,7 @@ class Expectation:
             return Policy(plan, None, report, _unmet(why, risk) if unmet else None, treeless=True)
         broken = min(found.trial.risk, 1.0)
         why = f"The safest policy found breaks a constraint in {broken:.1%} of episodes"
-        report = Report("expected values", failure=report.failure, unsettled=warning)
+        report = Report("expected values", "", report.failure, warning, report.rivals)
         unmet = sought and broken > max(share, 1e-6)
         return Policy(plan, found.tree, report, _unmet(why, risk) if unmet else None)
 

@@ -43,6 +43,7 @@ class Library:
     stats: Stats
     kept: OrderedDict[Root, Policy] = field(default_factory=OrderedDict)
     capacity: int = SPARE
+    loaded: Policy | None = None  # a file's usual policy for another noise, whose plan still holds
 
     def first(self, state: Array, n: int) -> Policy:
         """The policy of an episode that begins at this state."""
@@ -105,7 +106,12 @@ class Library:
 
         def make() -> Policy:
             varies = self.randomness.matters and self.randomness.plant.has_random_starts
-            return self._make(start, 0, self.randomness.starts() if varies else start[None])
+            roots, old = self.randomness.starts() if varies else start[None], self.loaded
+            if old is None or old.plan is None or not self.randomness.matters:
+                return self._make(start, 0, roots)
+            with self._spending() as deadline:
+                parts = self.pipeline, self.randomness, old.plan, old.report, start, roots
+                return replace(Expectation(*parts).policy(self.risk, None, deadline), roots=roots)
 
         return self._remembered(USUAL, make)
 

@@ -76,6 +76,7 @@ class Pilot:
         self.inherited = self.snapshot = None
         for library in self.libraries:
             library.kept.clear()
+            library.loaded = None
 
     def policy(
         self, library: Library, episode: Episode | None, state: Array, n: int, row: int

@@ -32,6 +32,7 @@ from tsa_gym.guard import dropped_errors
 from tsa_gym.problem import Problem
 
 _SUBSPACE_ACCURACY = 1e-6
+_LINEAR_ERROR = 3e-4  # in a frame: how far a true path may then lie from the planned one
 _REMEMBERED = 8  # directions of past disturbances
 _MODEL_ERROR = 2e-3  # of the cost, above which a POD basis is improved
 _BASES = 3
@@ -250,6 +251,8 @@ class Pipeline:
         plan = assemble(trees.scaled, basis, found, last, self.width, trees.deadline, feedback)
         self.nodes += trees.nodes + (0 if plan.tree is None else plan.tree.n_nodes)
         self._first_infeasible = trees.first_infeasible
+        if not self.polishing and isinstance(model, LinearModel) and self.reduces_exactly:
+            plan = replace(plan, radius=max(plan.radius, _LINEAR_ERROR))
         return replace(plan, deferred=deferred) if values is None else TreePlan.around(plan, values)
 
     def _search(

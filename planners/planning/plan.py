@@ -181,7 +181,8 @@ class TreePlan(Plan):
 
     def control(self, state: Array, n: int, feedback: str) -> Array:
         # Rounding must not break a tie anew.
-        if np.linalg.norm(self.locate(state, n)[0]) <= self.rounding:
+        near = self.radius if self.space.members is None else 0.0
+        if np.linalg.norm(self.locate(state, n)[0]) <= max(self.rounding, near):
             return self.path.controls[n - self.path.start]
         return self.values.controls(self.reduced(state)[None], n)[0]
 

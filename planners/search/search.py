@@ -19,6 +19,7 @@ FAR = 0.3  # of the state's size: a state this far from a path may lie in anothe
 _STARTS = 8  # polished in a round
 _LEAVES = 256  # from which those are picked
 _FIRST_LEVELS = 13
+_SAME = 0.01  # of the cost: a round that comes this near to the best path has found it again
 _EASY = 10  # Newton steps; a polish that needs more hints at other basins
 _RETIMINGS = 5
 _REGROWTHS = 12
@@ -35,7 +36,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     for width in widths if explore else [trees.first_width]:
         latest = _round(trees, width, guesses, found)
         found = _better(found, latest)
-        trees.confirms = bool(latest and found and not gains(found.path, latest.path))
+        trees.confirms = bool(latest and found and not gains(found.path, latest.path, _SAME))
         guesses = []
     trees.require_finite(found and found.path)
     assert found is not None
@@ -129,7 +130,8 @@ def _better(first: Polished | None, second: Polished | None) -> Polished | None:
     if first is None or second is None:
         return first or second
     (violation, cost), slack = first.path.merit, 1e-7 * first.path.cost_scale
-    slack = -slack if first.trouble and not second.trouble else slack
+    if first.trouble and not second.trouble:  # one that stopped short may lie inside a margin
+        slack *= -100
     return second if second.path.merit < (violation, cost - slack) or cost == np.inf else first
 
 

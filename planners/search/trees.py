@@ -161,11 +161,12 @@ class Trees:
     ) -> tuple[list[Path], list[Path]]:
         """`explore`, merged most finely where the last such tree's values say that it matters.
 
-        With the best leaves' paths come those of the good routes. Where costs only add up, a branch that has spent far more than the `known` path is cut.
+        With the best leaves' paths come those of the good routes. Where costs only add up and no
+        constraint forces a rough path wide, a branch that has spent more than `known` is cut.
         """
         hold, gauge = hold or len(self.steps) // _LEVELS + 1, self.felt(known).gauge
         options: dict[str, Any] = {"hold": hold, "guide": self._guides.get(hold)}
-        if known is not None and not known.violations.any() and known.costs.min() >= 0:
+        if known is not None and not self.scaled.model.is_constrained and known.costs.min() >= 0:
             options["ceilings"] = np.full(len(known.states), _CEILING * known.cost)
         branch = self.branch(known)
         if gauge.shape[1] == 1 and self.scaled.space.members is None:
@@ -183,7 +184,8 @@ class Trees:
 
     def grow(self, branch: Branching, width: int, count: int = 1, **options: Any) -> list[Path]:
         """The best `count` paths of a tree; `options` are `grow`'s."""
-        tree = self._grow(branch, width, self.scaled.gauge, **options)
+        gauge = self.scaled.gauge if self._felt is None else self._felt.gauge
+        tree = self._grow(branch, width, gauge, **options)
         return tree.paths(self.scaled.model, self.state, self.steps.start, count)
 
     def _grow(

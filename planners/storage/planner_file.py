@@ -89,7 +89,7 @@ class SavedPlanner:
                 reader.inherit(
                     range(header.get("trees", 0)), range(header["plans"]), header["rows"]
                 )
-        if pilot.inherited or any(library.kept for library in pilot.libraries):
+        if pilot.inherited or any(library.kept or library.loaded for library in pilot.libraries):
             pilot.snapshot = Snapshot(pilot.pipeline.problem)
 
     def _same_noise(self, pilot: Pilot) -> bool:

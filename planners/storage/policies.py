@@ -82,6 +82,11 @@ class Reader:
             if library := libraries.get(stored["noise"]):
                 for n, state, i in stored["kept"]:
                     library.kept[int(n), bytes.fromhex(state)] = self._policy(i, library)
+        usual = [i for each in header["libraries"] for n, state, i in each["kept"] if not state]
+        for library in libraries.values():
+            if usual and not library.kept and header["policies"][usual[0]][1] is not None:
+                plan, _, report = header["policies"][usual[0]][:3]
+                library.loaded = Policy(self._plan(plan), None, Report(*report))
         pilot.episodes.size, problem = int(header["batch"]), pilot.pipeline.problem
         for i, (row, key, n, turn, number) in enumerate(header["episodes"]):
             parts, sizes = group(self._arrays, f"episode{i}"), {"d": problem.state_dim}

@@ -49,12 +49,12 @@ def test_controls_too_weak_to_hold_the_state_are_reported():
         assert "too weak" in stats_of(classics.upright(bound=1.0)).failure
 
 
-def test_a_model_that_does_not_repeat_itself_is_reported():
+def test_a_model_that_does_not_repeat_itself_is_refused():
     def step(y, u, t):  # right for the batches that planning uses, and wrong for one state
         return y + 0.1 * u + (0.5 if len(y) == 1 else 0.0)
 
-    with pytest.warns(PlanWarning, match="carried out on its own model"):
-        assert stats_of(integrator(step=step)).failure
+    with pytest.raises(ValueError, match="step mixes the rows"):
+        stats_of(integrator(step=step))
 
 
 def stiff(substeps):

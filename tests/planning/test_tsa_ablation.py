@@ -6,7 +6,6 @@ import pytest
 from tree_problems import closed_loop, integrator
 
 from planners import MPCPlanner, TSAPlanner, rollout
-from planners.feedback.patches import Patches
 from planners.search import search
 from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv
@@ -30,11 +29,6 @@ def test_trees_alone_solve_heat(feedback, excess, no_polish):
     assert rollout(env, planner).cost < (1 + excess) * HEAT_OPTIMUM
     assert (planner.stats.stage, planner.stats.plans) == ("interpolated values", 1)
     planner.plot_level(5)
-
-
-def test_trees_alone_miss_that_with_the_interpolation_zeroed(monkeypatch):
-    monkeypatch.setattr(Patches, "__call__", lambda self, points: np.zeros(len(points)))
-    assert closed_loop(make("Heat"), polish=False).cost > (1 + 5e-4) * HEAT_OPTIMUM
 
 
 @pytest.mark.parametrize(

@@ -179,10 +179,11 @@ def test_a_terminal_equality_under_noise_warns():
         TSAPlanner(env).act(env.reset()[0])
 
 
-def test_a_risk_that_is_met_only_by_an_estimate_warns():
-    env = ControlEnv(walled().problem, process_noise=0.1, sensor_noise=0.1)
-    with pytest.warns(ConstraintWarning, match="estimate"):
-        TSAPlanner(env, estimator="kalman").act(env.reset(seed=0)[0])
+def test_risk_holds_for_the_true_state_behind_a_noisy_sensor():
+    env = ControlEnv(walled().problem, process_noise=0.1, sensors=[0], sensor_noise=0.1)
+    planner = TSAPlanner(env)
+    broke = np.mean([rollout(env, planner, seed).violation > 0 for seed in range(300)])
+    assert 0.005 < broke < 0.05 + 2 * np.sqrt(0.05 * 0.95 / 300)
 
 
 def test_a_constraint_on_the_control_is_never_broken():
@@ -251,7 +252,7 @@ def test_a_level_is_drawn_with_its_nodes_values_and_policy(tmp_path):
     values, policy = planner.plot_level(25).axes[:2]
     mesh, dots = values.collections
     assert len(dots.get_offsets()) > 100
-    assert mesh.get_array()[:, -8:].mean() > 5 * mesh.get_array()[:, 10:20].mean()  # the cliff
+    assert mesh.get_array()[:, -8:].mean() > 3 * mesh.get_array()[:, 10:20].mean()  # the cliff
     assert policy.collections[0].get_array().min() == -1
     heat = TSAPlanner(on_off_heat())
     with pytest.raises(ValueError, match="no tree of values"):

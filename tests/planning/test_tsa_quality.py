@@ -226,7 +226,7 @@ def test_a_linear_systems_entries_may_each_have_their_own_units(levels):
     assert cost(np.array([1e-4, 1e-4, 1e4])) == pytest.approx(cost(np.ones(3)), rel=1e-4)
 
 
-def test_a_large_smooth_problem_under_noise_waits_for_no_tree_of_values():
+def test_noise_in_too_many_directions_gets_no_tree_of_values():
     env = make("AllenCahn2D", grid_points=16, process_noise=0.3)
     planner = TSAPlanner(env, reduce=True)
     planner.act(env.reset(seed=0)[0])

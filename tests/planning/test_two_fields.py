@@ -11,6 +11,7 @@ from planners import LQRPlanner, PlanWarning, TSAPlanner, rollout
 from planners.baselines.open_loop import solve_open_loop
 from planners.core.path import replay
 from planners.core.units import relative_units
+from planners.feedback.patches import Patches
 from tsa_gym import ControlEnv, Problem
 
 pytestmark = pytest.mark.filterwarnings("error::planners.PlanWarning")
@@ -60,6 +61,11 @@ def test_lqr_linearises_each_field_on_its_own_scale(unit, second):
 def test_trees_alone_see_both_fields(unit):
     env = ControlEnv(two_fields(unit))
     assert rollout(env, TSAPlanner(env, polish=False)).cost < 1.005 * optimum()
+
+
+def test_trees_alone_miss_that_with_the_interpolation_zeroed(monkeypatch):
+    monkeypatch.setattr(Patches, "__call__", lambda self, points: np.zeros(len(points)))
+    assert closed_loop(two_fields(1e6), polish=False).cost > 1.02 * optimum()
 
 
 def test_loose_bounds_are_scaled_by_the_field_that_they_act_on():
