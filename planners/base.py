@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from planners.adapters.layers import peel
-from planners.adapters.wrappers import unwrap, watch
+from planners.adapters.wrappers import plants, unwrap, watch
 from planners.estimators.belief import Belief
 from planners.estimators.data_check import DataCheck
 from planners.estimators.estimator import Estimate, Estimator
@@ -75,7 +75,7 @@ class ModelPlanner(Planner):
             self._follower = Estimator(plant, self.action_map, estimator, unknowns)
             self.estimator = None if self._follower.exact else self._follower
         else:
-            self._check = ModelCheck(plant, self.action_map)
+            self._check = ModelCheck(max(plants(env), key=lambda each: each.noise.typical_size), self.action_map)
         self._wrappers = watch(env, base, self._outer_actions)
         # Is told of every answer, by a compiled route too.
         self._watch: Callable[[Array, Array], None] | None = self._wrappers

@@ -10,7 +10,8 @@ from planners.core.model import Model
 from planners.feedback.patches import directions_for
 from planners.feedback.world import Feedback, World
 from planners.tree.bounded import Guide, by_distance, grow
-from planners.tree.chart import Chart, chart_of
+from planners.tree.chart import THIN, Chart, chart_of
+from planners.tree.felt import FEW
 from planners.tree.spread import spread
 from tsa_gym.arrays import Array
 
@@ -68,7 +69,9 @@ class Followers:
     def _sites(self, controls: Array) -> Sites:
         """A policy is given the states after the noise, and aims at those before it."""
         seen, judged = self._seen, len(self._running)
-        chart = chart_of(seen, self.gauge, directions_for(len(seen)))
+        # A few directions are all kept, however wide the random controls made the gauge's cloud.
+        thin = 1e-4 if self.world.noise and self.gauge.shape[1] <= FEW else THIN
+        chart = chart_of(seen, self.gauge, directions_for(len(seen)), thin=thin)
         states = np.vstack([seen, self._aims[::3]]) if self.world.noise else seen
         return Sites(states, chart, seen[:judged], controls[:judged], self._running)
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from tsa_gym.arrays import Array
 from tsa_gym.noise import ProcessNoise, mixed
 
-_FAINT = 0.01  # of the strongest: a direction of the noise that is felt less is not sampled
+_FAINT = 1e-4  # of the strongest: a direction of the noise that is felt less is not sampled
 
 
 @dataclass(frozen=True, eq=False)

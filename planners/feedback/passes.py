@@ -71,6 +71,7 @@ class Passes:
         """
         first, widest = _FIRST_WIDTHS[self.felt.gauge.shape[1] > 1], min(width or _WIDEST, room)
         nodes, best, tried, stalls = min(first, widest), None, list[Candidate](), 0
+        settled = False
         while len(tried) < _MOST_PASSES:
             self.deadline.report(f"expected values, at width {nodes:,}")
             latest = self.run(best, nodes, pricing.price, pricing.episodes(len(tried)))
@@ -82,7 +83,7 @@ class Passes:
                 best = latest
                 pricing.learn(latest.trial.risk, len(tried))
             # The first tree was grown around a plan, so it always gets a second.
-            settled = len(tried) > 1 and best is latest and latest.regret < _SETTLED
+            settled |= len(tried) > 1 and best is latest and latest.regret < _SETTLED
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
                 gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret

@@ -147,6 +147,9 @@ class Expectation:
     def _passes(self, deadline: Deadline) -> Passes:
         world, path = self.world, self._path
         trees = self.pipeline.trees(world.model, world.basis, self.state, world.steps, deadline)
+        shapes = world.noise.shapes(path.states[0], path.controls[0], path.start)
+        drift = np.sqrt(np.nan_to_num(shapes**2).sum(axis=0) * np.arange(len(path.states))[:, None])
+        trees.rescale(replace(path, states=path.states + 2 * drift))
         span = np.minimum(trees.span(path), world.space.half_range)
         return Passes(
             world, path, self._gains, span, trees.branch(path), trees.scaled.one_field,

@@ -42,8 +42,6 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     assert found is not None
     if explore and found.minima > 1 and trees.scaled.model.is_constrained:
         found = _retimed(trees, found)
-    if found.trouble and trees.scaled.model.is_constrained and trees.deadline.remaining > 0:
-        found = _on_facets(trees, found)
     if found.trouble and (refined := regrow(trees, found.path)) is not found.path:
         regrown = Polished(refined, trouble=found.trouble, stage="regrowth")
         found = _better(_polish(trees, [], [refined]), regrown) or found
@@ -91,6 +89,8 @@ def _round(
         found = _polish(trees, guesses, starts[:1])
         if found is None or _suspect(trees, found, starts):
             found = _better(found, _polish(trees, [trees.still], starts[1:], found))
+    if found and found.trouble and trees.scaled.model.is_constrained and trees.deadline.remaining > 0:
+        found = _on_facets(trees, found)
     if found is None and rival is not None:  # none could catch up with it
         return None
     return _checked(

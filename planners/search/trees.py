@@ -123,6 +123,11 @@ class Trees:
         leverage = self.scaled.leverage(self.still)[1]
         return self.scaled.space.half_range / np.maximum(leverage, 1e-300)
 
+    def rescale(self, typical: Path) -> None:
+        """Lower `reach` to suit states like these, since a start at zero has no size."""
+        leverage = self.scaled.leverage(typical)[1]
+        self.reach = np.minimum(self.reach, self.scaled.space.half_range / np.maximum(leverage, 1e-300))
+
     def span(self, known: Path | None) -> Array:
         """For each input, a large change: `reach`, or more if a known path uses more."""
         if known is None:

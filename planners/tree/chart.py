@@ -6,7 +6,7 @@ import numpy as np
 
 from tsa_gym.arrays import Array
 
-_THIN = 0.01  # of the longest direction: a shorter one is left out
+THIN = 0.01  # of the longest direction: a shorter one is left out
 _ROUNDING = 1e-9  # of an entry: a smaller spread is no direction
 
 
@@ -23,7 +23,7 @@ class Chart(NamedTuple):
     @property
     def metric(self) -> Array:
         """Scales x for distances: half way between the gauge and the nodes' own shape."""
-        return np.sqrt(self.lengths / self.lengths[:1])
+        return np.sqrt(np.maximum(self.lengths / self.lengths[:1], THIN))
 
     def states(self, points: Array) -> Array:
         """The states nearest to the centre that have these coordinates."""
@@ -34,7 +34,7 @@ class Chart(NamedTuple):
         return self(states) * self.metric
 
 
-def chart_of(states: Array, gauge: Array | None, most: int, weights: Array | None = None) -> Chart:
+def chart_of(states: Array, gauge: Array | None, most: int, weights: Array | None = None, thin: float = THIN) -> Chart:
     """The chart of (w, d) nodes, with at most `most` directions.
 
     A `gauge` says what a change in the state amounts to: (d, q) axes, or (d,) factors. With None,
@@ -49,7 +49,7 @@ def chart_of(states: Array, gauge: Array | None, most: int, weights: Array | Non
     measured = centred * gauge if gauge.ndim == 1 else centred @ gauge
     directions, lengths = _leading_directions(measured, most)
     rounding = _ROUNDING * np.linalg.norm(centre * gauge if gauge.ndim == 1 else centre @ gauge)
-    kept = lengths > max(_THIN * lengths.max(initial=0.0), rounding)
+    kept = lengths > max(thin * lengths.max(initial=0.0), rounding)
     directions, lengths = directions[:, kept] / lengths[kept], lengths[kept]
     axes = gauge[:, None] * directions if gauge.ndim == 1 else gauge @ directions
     return Chart(centre, axes, lengths)
