@@ -14,7 +14,7 @@ _PAIRS = 6  # of opposite sides that a constraint is seen from
 _REACH = 0.03  # of those sides, in the frame
 
 
-def with_facets(scaled: ScaledModel, path: Path) -> ScaledModel | None:
+def with_facets(scaled: ScaledModel, path: Path, reach: float = _REACH) -> ScaledModel | None:
     """The model with more rows for each inequality g: 2·g(x + z) − g(x + 2z), for several z.
 
     Such a row is the piece of g that holds at x + z, continued back to x. It has no kink where g
@@ -22,7 +22,7 @@ def with_facets(scaled: ScaledModel, path: Path) -> ScaledModel | None:
     around the path get none, and if all are, the result is None.
     """
     model, joined, rng = scaled.model, scaled.around(path).joined, np.random.default_rng(0)
-    draws = rng.uniform(-_REACH, _REACH, (_PAIRS, len(joined)))
+    draws = rng.uniform(-reach, reach, (_PAIRS, len(joined)))
     sides = np.vstack([draws, -draws]) @ joined
     points = np.hstack([path.states, np.vstack([path.controls, path.controls[-1]])])
     # Chords from beside each point of the path to beside its own, and to beside another.

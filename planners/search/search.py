@@ -20,6 +20,7 @@ _STARTS = 8  # polished in a round
 _LEAVES = 256  # from which those are picked
 _FIRST_LEVELS = 13
 _SAME = 0.01  # of the cost: a round that comes this near to the best path has found it again
+_KINK_REACHES = (0.03, 1.0, 0.03)  # in the frame: a kink may also lie a whole Newton step away
 _EASY = 10  # Newton steps; a polish that needs more hints at other basins
 _RETIMINGS = 5
 _REGROWTHS = 12
@@ -170,9 +171,11 @@ def _starts(trees: Trees, leaves: list[Path], count: int) -> list[Path]:
 
 def _on_facets(trees: Trees, found: Polished) -> Polished:
     """Polish again, in case it was a kink in a constraint that stopped the polish."""
-    scaled = with_facets(trees.scaled, found.path)
-    latest = None if scaled is None else polish(scaled, [found.path], trees.deadline)
-    return _better(found, latest and latest._replace(stage=found.stage)) or found
+    for reach in _KINK_REACHES:
+        scaled = with_facets(trees.scaled, found.path, reach) if found.trouble else None
+        latest = None if scaled is None else polish(scaled, [found.path], trees.deadline)
+        found = _better(found, latest and latest._replace(stage=found.stage)) or found
+    return found
 
 
 def _retimed(trees: Trees, found: Polished) -> Polished:
