@@ -75,7 +75,9 @@ class ModelPlanner(Planner):
             self._follower = Estimator(plant, self.action_map, estimator, unknowns)
             self.estimator = None if self._follower.exact else self._follower
         else:
-            self._check = ModelCheck(max(plants(env), key=lambda each: each.noise.typical_size), self.action_map)
+            self._check = ModelCheck(
+                max(plants(env), key=lambda each: each.noise.typical_size), self.action_map
+            )
         self._wrappers = watch(env, base, self._outer_actions)
         # Is told of every answer, by a compiled route too.
         self._watch: Callable[[Array, Array], None] | None = self._wrappers

@@ -77,5 +77,7 @@ def _halves(rows: Array) -> list[Array]:
 
 def dropped_errors(problem: Any) -> str:
     """A sentence to add to a message: what a guarded problem's functions last raised, if at all."""
-    errors = [getattr(each, "last_error", "") for each in getattr(problem, "functions", {}).values()]
+    errors = [
+        getattr(each, "last_error", "") for each in getattr(problem, "functions", {}).values()
+    ]
     return "".join(f" On some branches, {error.rstrip('.')}." for error in errors if error)

@@ -125,7 +125,10 @@ class ScaledModel:
         """
         moves = np.abs(states - states[0])
         if self.mixed_units:
-            sizes, moved = np.maximum(np.abs(states).max(axis=0), np.abs(self.typical)), moves.max(0)
+            sizes, moved = (
+                np.maximum(np.abs(states).max(axis=0), np.abs(self.typical)),
+                moves.max(0),
+            )
         else:
             longest = np.sqrt(np.einsum("ij,ij->i", states, states).max())
             sizes = np.array([max(longest, np.linalg.norm(self.typical))])

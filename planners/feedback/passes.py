@@ -83,7 +83,9 @@ class Passes:
                 best = latest
                 pricing.learn(latest.trial.risk, len(tried))
             # The first tree was grown around a plan, so it always gets a second.
-            settled |= len(tried) > 1 and best is latest and latest.regret < _SETTLED
+            # Each pass takes as long as all before it, so a wide one is asked to gain more.
+            enough = min(_SETTLED * max(nodes / 512, 1), DOUBTFUL / 2)
+            settled |= len(tried) > 1 and best is latest and latest.regret < enough
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
                 gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret

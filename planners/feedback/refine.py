@@ -36,7 +36,9 @@ def refine(
     best, count, share, rng = None, 0, 0.5, np.random.default_rng(0)
     taken = np.inf, np.inf  # the merit of the best tree's own path
     for _ in range(_PASSES):
-        followers = Followers(world, replayed(path), felt.gauge, _WIDER * share * span, rng, path.states)
+        followers = Followers(
+            world, replayed(path), felt.gauge, _WIDER * share * span, rng, path.states
+        )
         nodes = joined(followers.grow(width or _WIDTH), [], width or _WIDTH)
         steering = Steering(path.controls, share * span / 2, share * span / 8, leeway=True)
         swept = sweep(world, felt, nodes, steering, path.cost_scale, interpolation, deadline)

@@ -90,7 +90,12 @@ def _round(
         found = _polish(trees, guesses, starts[:1])
         if found is None or _suspect(trees, found, starts):
             found = _better(found, _polish(trees, [trees.still], starts[1:], found))
-    if found and found.trouble and trees.scaled.model.is_constrained and trees.deadline.remaining > 0:
+    if (
+        found
+        and found.trouble
+        and trees.scaled.model.is_constrained
+        and trees.deadline.remaining > 0
+    ):
         found = _on_facets(trees, found)
     if found is None and rival is not None:  # none could catch up with it
         return None

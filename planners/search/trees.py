@@ -126,7 +126,9 @@ class Trees:
     def rescale(self, typical: Path) -> None:
         """Lower `reach` to suit states like these, since a start at zero has no size."""
         leverage = self.scaled.leverage(typical)[1]
-        self.reach = np.minimum(self.reach, self.scaled.space.half_range / np.maximum(leverage, 1e-300))
+        self.reach = np.minimum(
+            self.reach, self.scaled.space.half_range / np.maximum(leverage, 1e-300)
+        )
 
     def span(self, known: Path | None) -> Array:
         """For each input, a large change: `reach`, or more if a known path uses more."""

@@ -34,7 +34,9 @@ class Chart(NamedTuple):
         return self(states) * self.metric
 
 
-def chart_of(states: Array, gauge: Array | None, most: int, weights: Array | None = None, thin: float = THIN) -> Chart:
+def chart_of(
+    states: Array, gauge: Array | None, most: int, weights: Array | None = None, thin: float = THIN
+) -> Chart:
     """The chart of (w, d) nodes, with at most `most` directions.
 
     A `gauge` says what a change in the state amounts to: (d, q) axes, or (d,) factors. With None,

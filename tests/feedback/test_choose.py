@@ -8,8 +8,8 @@ from scipy import optimize
 from scipy.special import ndtr
 
 from planners.core.controls import ControlSpace
-from planners.feedback.choose import choose
-from planners.feedback.noise import Noise
+from planners.feedback.choose import choose, tries
+from planners.feedback.noise import quadrature
 
 
 @given(st.integers(0, 10_000), st.integers(1, 5))
@@ -22,19 +22,24 @@ def test_a_quadratic_is_minimised_over_the_box(seed, inputs):
         return ((controls @ root.T - goal) ** 2).sum(axis=2)
 
     least = 2 * optimize.lsq_linear(root, goal, (-1, 1)).cost
-    assert choose(objective, 1, ControlSpace(-ones, ones), 0 * ones, ones)[1] < least + 1e-3
+    space = ControlSpace(-ones, ones)
+    assert (
+        choose(objective, 1, space, tries(space, 0 * ones, ones, ones / 16, False))[1]
+        < least + 1e-3
+    )
 
 
 @pytest.mark.parametrize("rank", [1, 2, 5, 8, 10, 16])
 def test_the_samples_have_the_noises_covariance(rank):
     modes = np.random.default_rng(0).normal(size=(rank, 20))
-    offsets, weights = Noise(modes, 20, step=0.3).quadrature
+    draws, weights = quadrature(modes, 32)
+    offsets = 0.3 * draws @ modes
     np.testing.assert_allclose(weights @ offsets, 0, atol=1e-12)
     np.testing.assert_allclose(offsets.T * weights @ offsets, 0.09 * modes.T @ modes, atol=1e-10)
 
 
 @pytest.mark.parametrize("axis", [0, 1])
 def test_the_samples_reach_the_tails(axis):
-    offsets, weights = Noise(None, 2, step=1.0).quadrature
+    offsets, weights = quadrature(np.eye(2), 32)
     exact = ndtr(-3 / np.sqrt(2))
     assert weights @ ndtr(offsets[:, axis] - 3) == pytest.approx(exact, rel=0.15)

@@ -76,7 +76,9 @@ def test_a_plan_of_trees_alone_keeps_its_values(tmp_path):
     assert (loaded.act(obs), loaded.stats.plans) == (planner.act(obs), 1)
 
 
-@pytest.mark.parametrize("name", ["surface/table", "rest/centres", "offsets", "axes", "nodes", "widths"])
+@pytest.mark.parametrize(
+    "name", ["surface/table", "rest/centres", "offsets", "axes", "nodes", "widths"]
+)
 def test_a_damaged_tree_is_named(name, tmp_path):
     env, key = make(action_levels=2, process_noise=0.05, dt=0.25), f"tree0/level2/{name}"
     rollout(env, planner := TSAPlanner(env), 0)
