@@ -15,15 +15,13 @@ from tsa_gym.arrays import Array
 
 MOST_DIRECTIONS = 14  # a quadratic then has 120 terms
 _NODES_A_TERM = 2.5
-_CORE = (
-    256  # a patch of s nodes stands for s²/256 of them: in two directions, each node has its own
-)
+_CORE = 26  # a patch of s nodes stands for (s/26)³: in up to three directions each has its own
 _BLENDED = 3  # patches that answer for a point
 _NEAR = 0.05  # of the squared radius: a node's weight falls as 1/(distance² + this)
 _RIDGE = 1e-4
 _REACH = 1.25  # radii, within which a patch is trusted
 _WARINESS = 16.0  # over r²: the misfits by which a patch is raised at its radius
-_EXACT, _ROUGH = 0.005, 0.05  # misfits, in lower terciles
+_EXACT = 0.005  # of the lower tercile: a smaller misfit is none
 _KNEES = (0.0, 2.0, 0.3)  # in lower terciles of the values above the least; 0 is a linear scale
 HEAD = 5  # columns before a patch's coefficients
 
@@ -32,7 +30,7 @@ class Patches(NamedTuple):
     """Quadratics in (x − centre)/radius, each on a linear or a logarithmic scale.
 
     A search seeks out wherever a fit is too low, and a sweep would then spread the error. So each
-    patch has a floor: the least of its closest nodes, or a little less if it fits well. Beyond its
+    patch has a floor: the least of its closest nodes, or less if it fits exactly. Beyond its
     nodes its value only rises.
     """
 
@@ -73,7 +71,7 @@ class Fitter:
         self._constant = interpolation == "nearest" or not len(metric)
         if not self._constant:
             size = min(int(_NODES_A_TERM * self._terms) + 1, len(points))
-            self._core = int(np.clip(size**2 / _CORE, 1, size / 4 + 1))
+            self._core = int(np.clip((size / _CORE) ** 3, 1, size / 4 + 1))
             rows, near, radii = _neighbourhoods(places, self._order.argsort(), size, self._core)
             kept = strip_order(places[rows])
             self._centres, self._near, self._radii = places[rows[kept]], near[kept], radii[kept]
@@ -187,9 +185,9 @@ def _fit(values: Array, bases: Array, factors: Array, metric: Array, core: int) 
                     term += j + 1
             if smallest < _EXACT**2 * mass:
                 break
-        trust = max(1 - np.sqrt(smallest / mass) / _ROUGH, 0.0)
+        exact = smallest < _EXACT**2 * mass and not table[c, 2]
         table[c, 1], table[c, 4] = least, highest - least
-        table[c, 3] = (1 - trust) * (close - least) - trust * tercile
+        table[c, 3] = -tercile if exact else close - least
     return table
 
 
@@ -246,7 +244,7 @@ def _evaluate(points: Array, metric: Array, centres: Array, table: Array) -> Arr
         if constant:
             values[p] = table[near[0], 1]
             continue
-        # A patch's weight vanishes as it ceases to be among the nearest, so the blend is continuous.
+        # A patch's weight vanishes as it ceases to be among the nearest, so the blend has no jump.
         edge = squares[-1] if wanted > _BLENDED else 2 * squares[-1]
         total, weights = 0.0, 0.0
         for i in range(min(wanted, _BLENDED)):

@@ -15,7 +15,7 @@ from planners.feedback.noise import quadrature
 from planners.feedback.patches import Fitter, Patches, capped
 from planners.feedback.value_tree import Steering, ValueTree
 from planners.feedback.world import World
-from planners.tree.felt import Felt
+from planners.tree.felt import FEW, Felt
 from tsa_gym.arrays import Array
 
 _CHARGE_SAMPLES, _REST_SAMPLES = 32, 16  # of the noise; with 8, a fall from a ridge goes unseen
@@ -72,7 +72,9 @@ def _level(tree: ValueTree, sites: Sites, n: int, values: Array, interpolation: 
     # Charges and constraints are met by the true state, which a filter's estimate only surrounds.
     true_shapes = np.vstack([shapes, noise.unseen(n, len(gauge))])
     draws, weights = quadrature(true_shapes @ gauge, _CHARGE_SAMPLES)
-    few, shares = quadrature(shapes @ gauge, max(_REST_SAMPLES, 2 * points.shape[1]))
+    rank = points.shape[1]  # a field's rest is smooth, and two directions are soon sampled
+    count = _CHARGE_SAMPLES if 2 < rank <= FEW else max(_REST_SAMPLES, 2 * rank)
+    few, shares = quadrature(shapes @ gauge, count)
     arrival = Arrival(
         usual[:0] if last else usual, Patches.zero(chart.metric), draws @ true_shapes, weights,
         few @ shapes @ chart.axes, shares,

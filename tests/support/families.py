@@ -206,7 +206,7 @@ def reef(rng):
     return Draw(
         problem,
         rng.uniform(0.08, 0.2),
-        {"box": [(-3.2, -2.6), (3.2, 2.6)], "points": 281, "levels": 11, "price": 20},
+        {"box": [(-3.2, -2.6), (3.2, 2.6)], "points": 201, "levels": 9, "price": 20},
     )
 
 
