@@ -24,6 +24,7 @@ LAYERS = [
     "planners.baselines planners.simulator planners.storage planners.files",
     "planners.base planners.episode",
     "planners.estimators planners.planning",
+    "planners.horizon",
     "planners.search",
     "planners.feedback",
     "planners.polish",

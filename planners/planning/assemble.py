@@ -6,6 +6,7 @@ from planners.core.budget import Deadline
 from planners.core.frame import ScaledModel
 from planners.core.linear import LinearModel
 from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
+from planners.horizon.endings import ending
 from planners.planning.plan import ON_PATH, Plan
 from planners.polish.constraints import MARGIN
 from planners.polish.polish import Polished
@@ -27,35 +28,31 @@ def assemble(
 ) -> Plan:
     """The plan for a search's result.
 
-    Interpolation is trusted only around a smooth minimum with no constraint. It could carry a state
-    across a boundary, and the value under finite controls is too rough for it. Such plans answer
-    for their own path and little else, and every other state gets a plan of its own.
+    Interpolation is trusted only around a smooth minimum with no constraint and no `until`. It could
+    carry a state across a boundary, and the value under finite controls is too rough for it. Such
+    plans answer for their own path and little else, and every other state gets a plan of its own.
     """
     model, space, path = scaled.model, scaled.space, found.path
     quadratic = found.quadratic
     frame = scaled.around(path) if quadratic is None else quadratic.frame
     coarseness = frame.coarseness(path.states)
-    tree, radius = None, coarseness * (MARGIN / 2 if model.is_constrained else ON_PATH)
-    if not model.is_constrained and space.members is not None:
+    bounded = model.is_constrained or model.until is not None
+    tree, radius = None, coarseness * (MARGIN / 2 if bounded else ON_PATH)
+    if not bounded and space.members is not None:
         # A deviation far smaller than what one switch of the controls does changes no decision.
         radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
-    elif (
-        not model.is_constrained
-        and found.smooth
-        and quadratic
-        and feedback
-        and deadline.remaining > 0
-    ):
+    elif not bounded and found.smooth and quadratic and feedback and deadline.remaining > 0:
         tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, EXTENTS[feedback])
         radius = max(reach, _LEAST_RADIUS, radius)
     slack = radius if radius <= coarseness * ON_PATH else radius / 4
     if isinstance(model, LinearModel):
-        slack = slack if model.is_constrained else np.inf
+        slack = slack if bounded else np.inf
     elif basis is not None:
         radius, slack = max(radius, _POD_SLACK / 2), _POD_SLACK
     # A window that ends before the problem does is short-sighted towards its end.
     steps = path.steps
     expires = steps.stop if steps.stop >= last_step else steps.start + max(len(steps) // 4, 1)
+    expires = min(expires, ending(model, path))
     terms = None if quadratic is None else quadratic.terms
     return Plan(model, space, basis, path, frame, terms, tree, radius, slack, expires)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from planners.core.linear import LinearModel
 from planners.core.path import Path
+from planners.horizon.endings import ending
 from planners.planning.plan import Plan
 from planners.polish.probes import across
 from tsa_gym.arrays import Array
@@ -36,7 +37,7 @@ class Report(NamedTuple):
 
 def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
     """Why the plan, which starts at `state`, cannot be relied on; None if it can."""
-    path, steps = plan.path, plan.path.steps
+    path, steps = plan.path, range(plan.path.start, ending(plan.model, plan.path))
     # A plan with no gains is followed by planning again, which a trial run cannot imitate.
     true = path if plan.terms is None else plan.carry_out(problem, state, steps)
     limit = Plant(problem, 0.0, 0.0, 0.0, None).state_limits(state[None])[0]
@@ -80,12 +81,16 @@ def _suspicious(finer: Problem, plan: Plan, true: Path) -> bool:
     Only then does a trial run mean anything: an unstable model magnifies any error, in a way that
     planning again would stop.
     """
-    at = true.states[:-1, None], true.controls[:, None]
+    depth = len(true.controls) if plan.terms else ending(plan.model, true) - true.start
+    at = true.states[:depth, None], true.controls[:depth, None]
     after = across(finer.next_states, finer.autonomous, true.start, *at)[:, 0]
-    errors = plan.reduced(after - true.states[1:]) @ plan.frame.coordinates
+    errors = plan.reduced(after - true.states[1 : depth + 1]) @ plan.frame.coordinates
     if not np.linalg.norm(errors, axis=1).max() < _GROSS:
         return True
     if plan.terms is None:
         return False
-    slopes = plan.terms.gradient[1:] + (plan.terms.hessian[1:] @ errors[..., None])[..., 0] / 2
+    levels = slice(1, depth + 1)
+    slopes = (
+        plan.terms.gradient[levels] + (plan.terms.hessian[levels] @ errors[..., None])[..., 0] / 2
+    )
     return bool(abs(true.discounts[1:] @ (slopes * errors).sum(axis=1)) > _allowance(plan) / 2)

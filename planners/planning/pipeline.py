@@ -15,6 +15,8 @@ from planners.core.path import Path, replay
 from planners.core.pod import quick_pod, unit_rows
 from planners.core.subspace import control_model, reachable_model
 from planners.feedback.value_tree import ValueTree
+from planners.horizon.endings import as_episode
+from planners.horizon.free_time import search_free_time
 from planners.planning import reduce
 from planners.planning.assemble import assemble
 from planners.planning.check import Report, failure
@@ -130,10 +132,7 @@ class Pipeline:
             plan = self._plan(linear, linear.basis, job)
             violated = plan.path.violations.sum()
             # The model's error makes states that lie exactly on the boundary seem to cross it.
-            if (
-                not violated
-                or plan.carry_out(problem, state, steps).violations.sum() > violated / 2
-            ):
+            if not violated or self._true_path(plan, job).violations.sum() > violated / 2:
                 return plan
         if self.reduce and not job.irreducible:
             plan, error = self._plan_reduced(job)
@@ -158,7 +157,7 @@ class Pipeline:
             basis = reduce.pod_basis(state, np.vstack([snapshots, self._known_disturbances(job)]))
             model = reduce.galerkin(problem, basis)
             plan = self._plan(model, basis, job)
-            stage, true = stage or self._report.stage, plan.carry_out(problem, state, steps)
+            stage, true = stage or self._report.stage, self._true_path(plan, job)
             error = abs(true.cost - plan.path.cost) / true.cost_scale
             if error < _MODEL_ERROR or deadline.remaining < 0:
                 break
@@ -166,6 +165,9 @@ class Pipeline:
             job = replace(job, starts=[true], explore=False)
         self._report = self._report._replace(stage=stage)  # later passes stay in the first's basin
         return plan, error
+
+    def _true_path(self, plan: Plan, job: _Job) -> Path:
+        return as_episode(self.problem, plan.carry_out(self.problem, job.state, job.steps))
 
     def completed(self, plan: Plan) -> Plan:
         """A deferred plan with its narrow tree."""
@@ -259,6 +261,10 @@ class Pipeline:
         self, trees: Trees, basis: Array | None, starts: list[Path], job: _Job
     ) -> tuple[Polished, ValueTree | None]:
         """The best path, and with no polish the tree of values that takes it."""
+        if self.problem.until is not None:
+            return search_free_time(
+                trees, starts, job.explore and self.searching, self.polishing
+            ), None
         if not self.searching:
             return descend(trees, starts), None
         if self.polishing:

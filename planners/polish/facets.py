@@ -38,9 +38,14 @@ def with_facets(scaled: ScaledModel, path: Path, reach: float = _REACH) -> Scale
             bent = (np.abs(a + b - 2 * between) > 1e-9 * (np.abs(a) + np.abs(b)).max(0)).any(0)
             if bent.any():
                 changes[kind] = replace(rows, bent=bent)
+    return replace(scaled, model=altered(model, **changes)) if changes else None
+
+
+def altered(model: Any, **changes: Any) -> Any:
+    """A model of the same class, with these attributes in place of its own."""
     twin = object.__new__(type(model))  # `copy` would pickle a problem's functions
     vars(twin).update(vars(model), **changes)
-    return replace(scaled, model=twin) if changes else None
+    return twin
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,13 @@ def planned(problem):
 @pytest.fixture(scope="module")
 def recipes():
     section = PAGE.read_text("utf-8").partition("\n## Recipes")[2].partition("\n## ")[0]
-    names = {"np": np, "Problem": Problem, "run": planned}
+    names = {
+        "np": np,
+        "Problem": Problem,
+        "ControlEnv": ControlEnv,
+        "rollout": rollout,
+        "run": planned,
+    }
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", section, re.S | re.M)), names)
     return names
 

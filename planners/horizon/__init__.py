@@ -1,0 +1,1 @@
+"""Plans that do not end at the horizon: earlier by `until`, or at the end of a `lookahead`."""
