@@ -7,6 +7,7 @@ The problem of never ending competes with those, which is how a failure is avoid
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ def _routes(trees: Trees, latest: Callable[[], Path | None], explore: bool) -> I
         path = latest()
         known = path and own.replay(padded(path, trees.still.controls).controls)[0]
         if width > own.first_width:
-            paths = sum(own.cover(width, 1, known, hold=int(finite)), [])
+            paths = list(chain(*own.cover(width, 1, known, hold=int(finite))))
         else:
             paths = own.explore(width, 1 if finite else len(own.steps) // _FIRST_LEVELS + 1, 1)
         if paths and (known is None or not np.array_equal(best(*paths).controls, known.controls)):
@@ -85,7 +86,7 @@ class _Lengths:
         self.best: Polished | None = None  # as far as its episode goes
 
     def improve(self, path: Path, thorough: bool) -> None:
-        """Descend from a true path. Unless `thorough`, it is an earlier plan's, and nearly right."""
+        """Descend from a true path. Unless `thorough`, it is an earlier plan's."""
         path, most = cut(self._model, path), len(self._trees.steps)
         if path.cost == np.inf:
             return

@@ -5,6 +5,7 @@ import numpy as np
 from planners.core.budget import Deadline
 from planners.core.frame import ScaledModel
 from planners.core.linear import LinearModel
+from planners.core.path import Path
 from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
 from planners.horizon.endings import ending
 from planners.planning.plan import ON_PATH, Plan
@@ -15,6 +16,7 @@ from tsa_gym.arrays import Array
 _LEAST_RADIUS = 1e-4  # like all distances here, of the state's size
 _POD_SLACK = 0.02
 _SWITCH_SHARE = 0.05
+_SAMPLED_STEPS = 8
 
 
 def assemble(
@@ -28,7 +30,7 @@ def assemble(
 ) -> Plan:
     """The plan for a search's result.
 
-    Interpolation is trusted only around a smooth minimum with no constraint and no `until`. It could
+    Interpolation is trusted only around a smooth minimum with no constraint or `until`. It could
     carry a state across a boundary, and the value under finite controls is too rough for it. Such
     plans answer for their own path and little else, and every other state gets a plan of its own.
     """
@@ -44,6 +46,8 @@ def assemble(
     elif not bounded and found.smooth and quadratic and feedback and deadline.remaining > 0:
         tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, EXTENTS[feedback])
         radius = max(reach, _LEAST_RADIUS, radius)
+    elif not bounded and not found.smooth:
+        radius = max(radius, _rounding_drift(scaled, path, frame.coordinates))
     slack = radius if radius <= coarseness * ON_PATH else radius / 4
     if isinstance(model, LinearModel):
         slack = slack if bounded else np.inf
@@ -55,6 +59,23 @@ def assemble(
     expires = min(expires, ending(model, path))
     terms = None if quadratic is None else quadratic.terms
     return Plan(model, space, basis, path, frame, terms, tree, radius, slack, expires)
+
+
+def _rounding_drift(scaled: ScaledModel, path: Path, coordinates: Array) -> float:
+    """How far rounding to float32 may carry a state from the path, if the model is rough.
+
+    It is what rounding does to a typical step, so not to one at a jump, taken for every step.
+    """
+    every = len(path.controls) // _SAMPLED_STEPS + 1
+    drifts = []
+    for level in range(0, len(path.controls), every):
+        state, control = (
+            a[level, None].astype(np.float32).astype(float) for a in (path.states, path.controls)
+        )
+        after = scaled.model.next_states(state, scaled.space.nearest(control), path.start + level)
+        drifts.append(np.linalg.norm((after - path.states[level + 1]) @ coordinates))
+    drift = len(path.controls) * float(np.median(drifts))
+    return drift if drift < np.inf else 0.0
 
 
 def _switch_effect(scaled: ScaledModel, found: Polished, coordinates: Array) -> float:

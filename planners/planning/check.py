@@ -6,7 +6,7 @@ import numpy as np
 
 from planners.core.linear import LinearModel
 from planners.core.path import Path
-from planners.horizon.endings import ending
+from planners.horizon.endings import cut, ending
 from planners.planning.plan import Plan
 from planners.polish.probes import across
 from tsa_gym.arrays import Array
@@ -16,6 +16,7 @@ from tsa_gym.problem import Problem
 _GREATLY = 0.25  # of the cost
 _GROSS = 0.1  # in the frame, for the integration error of one step
 _NEGLIGIBLE = 1e-3  # in the frame
+_ASTRAY = 2  # times `state_scale`, which is about as far as steps that do not grow can lead
 
 
 class Report(NamedTuple):
@@ -69,6 +70,37 @@ def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
     )
 
 
+def infeasibility_advice(problem: Problem, plan: Plan, state: Array) -> str:
+    """What to try when no plan meets the constraints. An unstable scheme may be what breaks them."""
+    advice, finer = (
+        "Relax the constraint, widen the control bounds, or raise width.",
+        problem.refined(),
+    )
+    if finer is not None:
+        true = plan.carry_out(problem, state, plan.path.steps)
+        if _gross(_step_errors(finer, plan, true)):
+            return (
+                "The scheme may be unstable at this dt, since halving its step changes the states "
+                "greatly. Raise substeps, lower dt, or choose an implicit scheme. If that does not "
+                f"help: {advice.lower()}"
+            )
+    return advice
+
+
+def runaway(problem: Problem, plan: Plan, state: Array) -> str | None:
+    """Why a state may diverge under a `lookahead`, though it goes far in no one window."""
+    path = plan.path
+    last = path.states[-1] if plan.basis is None else path.states[-1] @ plan.basis
+    if path.steps.stop == problem.n_steps or not path.costs[-2] >= path.costs[0] > 0:
+        return None
+    if np.abs(last).max() <= max(np.abs(state).max(), _ASTRAY * problem.state_scale):
+        return None
+    return (
+        "The plan leads the state far beyond its usual size, at a growing cost. The window "
+        "may be too short to hold it: raise lookahead, or widen the control bounds."
+    )
+
+
 def _allowance(plan: Plan) -> float:
     """A change in cost that counts as great. Near a cost of zero, tiny deviations set it."""
     curvature = 0.0 if plan.terms is None else np.abs(plan.terms.hessian[-2:]).max()
@@ -81,16 +113,23 @@ def _suspicious(finer: Problem, plan: Plan, true: Path) -> bool:
     Only then does a trial run mean anything: an unstable model magnifies any error, in a way that
     planning again would stop.
     """
-    depth = len(true.controls) if plan.terms else ending(plan.model, true) - true.start
-    at = true.states[:depth, None], true.controls[:depth, None]
-    after = across(finer.next_states, finer.autonomous, true.start, *at)[:, 0]
-    errors = plan.reduced(after - true.states[1 : depth + 1]) @ plan.frame.coordinates
-    if not np.linalg.norm(errors, axis=1).max() < _GROSS:
-        return True
-    if plan.terms is None:
-        return False
-    levels = slice(1, depth + 1)
+    errors = _step_errors(finer, plan, true)
+    if _gross(errors) or plan.terms is None:
+        return _gross(errors)
+    levels = slice(1, len(errors) + 1)
     slopes = (
         plan.terms.gradient[levels] + (plan.terms.hessian[levels] @ errors[..., None])[..., 0] / 2
     )
-    return bool(abs(true.discounts[1:] @ (slopes * errors).sum(axis=1)) > _allowance(plan) / 2)
+    return bool(abs(true.discounts[levels] @ (slopes * errors).sum(axis=1)) > _allowance(plan) / 2)
+
+
+def _step_errors(finer: Problem, plan: Plan, true: Path) -> Array:
+    """What finer integration changes in each step of the episode, in the frame."""
+    true = cut(finer, true)
+    at = true.states[:-1, None], true.controls[:, None]
+    after = across(finer.next_states, finer.autonomous, true.start, *at)[:, 0]
+    return plan.reduced(after - true.states[1:]) @ plan.frame.coordinates
+
+
+def _gross(errors: Array) -> bool:
+    return not np.linalg.norm(errors, axis=1).max() < _GROSS

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from planners.core.budget import Deadline
+from planners.core.budget import NEVER, Deadline
 from planners.core.compiled import planning
 from planners.feedback.passes import TRIAL_SEED
+from planners.horizon.tail import charged_trees
 from planners.planning.expectation import Expectation
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
@@ -179,12 +180,27 @@ class Library:
                 policy = replace(policy, tree=tree, roots=previous.roots)
             elif noisy:
                 expectation = Expectation(pipeline, self.randomness, plan, report, state, roots)
+                self._charge_the_rest(expectation)
                 price = tree.price if tree else None
                 policy = replace(expectation.policy(self.risk, price, deadline), roots=roots)
         stats, report = self.stats, policy.report
         stats.plans, stats.stage = stats.plans + 1, report.stage
         stats.converged, stats.failure = not report.trouble, report.failure
         return policy
+
+    def _charge_the_rest(self, expectation: Expectation) -> None:
+        """Of a window. One of a single step would act by that charge, which no file holds."""
+        pipeline, plan, state = self.pipeline, expectation.plan, expectation.state
+        steps = plan.path.steps
+        if len(steps) > 1 and steps.stop < pipeline.problem.n_steps:
+            world = expectation.world
+            trees = pipeline.trees(world.model, world.basis, state, steps, NEVER)
+            path = (
+                plan.path
+                if world.basis is plan.basis
+                else plan.carry_out(world.model, state, steps)
+            )
+            expectation.world = replace(world, model=charged_trees(trees, [path]).scaled.model)
 
     @contextmanager
     def _spending(self) -> Iterator[Deadline]:

@@ -17,9 +17,10 @@ from planners.core.subspace import control_model, reachable_model
 from planners.feedback.value_tree import ValueTree
 from planners.horizon.endings import as_episode
 from planners.horizon.free_time import search_free_time
+from planners.horizon.tail import charged_trees, uncharged
 from planners.planning import reduce
 from planners.planning.assemble import assemble
-from planners.planning.check import Report, failure
+from planners.planning.check import Report, failure, infeasibility_advice, runaway
 from planners.planning.plan import Plan, TreePlan
 from planners.planning.sizes import PlanSize
 from planners.polish.constraints import MARGIN
@@ -113,13 +114,15 @@ class Pipeline:
         plan = self._plan_in_best_model(job)
         plan = replace(plan, disturbances=job.disturbances, irreducible=job.irreducible)
         if not plan.path.violations.any():
-            why = failure(problem, plan, state) if fresh else None
+            why = runaway(problem, plan, state) or (
+                failure(problem, plan, state) if fresh else None
+            )
             return plan, self._report._replace(failure=why)
         if deadline.remaining < 0:
             return plan, self._report._replace(unsettled=_unsettled("time_budget"))
         if n == 0:
             first = 1 + int(np.argmax(plan.path.violations > 0))
-            advice = "Relax the constraint, widen the control bounds, or raise width."
+            advice = infeasibility_advice(problem, plan, state)
             raise InfeasibleError(
                 max(first, self._first_infeasible or 0), advice + dropped_errors(problem)
             )
@@ -240,6 +243,7 @@ class Pipeline:
         starts = job.starts
         if basis is not None:
             starts = [replace(path, states=path.states @ basis.T) for path in starts]
+        trees = charged_trees(trees, starts)
         found, values = self._search(trees, basis, starts, job)
         # The least violation has a warning of its own.
         trouble = "" if found.path.violations.any() else found.trouble
@@ -247,10 +251,16 @@ class Pipeline:
         self._report = Report(found.stage, trouble, None, unsettled, trees.rivals)
         # Without noise a state seldom strays, so a nonlinear plan's narrow tree is left until then.
         calm = not job.noisy and job.carried is None and basis is None
-        deferred = calm and found.smooth and not self.problem.is_constrained
+        deferred = (
+            calm
+            and trees.scaled.model is model
+            and found.smooth
+            and not self.problem.is_constrained
+        )
         feedback = None if deferred or not self.polishing else self.feedback
         last = self.problem.n_steps
         plan = assemble(trees.scaled, basis, found, last, self.width, trees.deadline, feedback)
+        plan = replace(plan, model=model, path=uncharged(model, plan.path, trees))
         self.nodes += trees.nodes + (0 if plan.tree is None else plan.tree.n_nodes)
         self._first_infeasible = trees.first_infeasible
         if not self.polishing and isinstance(model, LinearModel) and self.reduces_exactly:

@@ -12,7 +12,7 @@ from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
 from planners.core.model import Model
 from planners.core.path import Path
-from planners.polish.expansion import INCREMENT
+from planners.polish.expansion import increment
 from planners.polish.probes import Probes, across, evaluate, gradients_from, hessians_from, stencil
 from tsa_gym.arrays import Array
 
@@ -89,18 +89,18 @@ class ConstraintRows:
         return replace(path, violations=self.violations(values, slopes))
 
     def _probes(self, path: Path, frame: Frame, multipliers: Array | None) -> Probes:
-        size = len(frame.joined)
+        size, h = len(frame.joined), increment(self._model)
 
         def read(values: Array, levels: slice) -> tuple[Array, ...]:
-            slopes = gradients_from(values, size, INCREMENT)
+            slopes = gradients_from(values, size, h)
             if multipliers is None:
                 return (slopes,)
             # Relative to the centre first, or an absent row's size would round the others away.
             weighted = (values - values[:, 2 * size, None]) @ multipliers[levels, :, None]
-            return slopes, hessians_from(weighted[..., 0], size, INCREMENT)
+            return slopes, hessians_from(weighted[..., 0], size, h)
 
         pairs = multipliers is not None and size <= _MOST_PAIRS
-        return Probes(path, frame, INCREMENT * stencil(size, 0 if pairs else size), read)
+        return Probes(path, frame, h * stencil(size, 0 if pairs else size), read)
 
     def _within(self, states: Array, controls: Array, n: int) -> Array:
         model = self._model

@@ -15,6 +15,7 @@ from planners.polish.newton import LocalModel
 from planners.polish.program import Solution, solve
 from planners.polish.trials import LENGTHS, Step, Trials
 from tsa_gym.arrays import Array
+from tsa_gym.probes import DOUBLE
 
 _TOLERANCE, _KINKED_TOLERANCE = 1e-8, 1e-6  # of the cost: a step that promises less is not taken
 _NOISE = 3e-5  # of the cost: a promise this small that is not kept is the derivatives' error
@@ -103,7 +104,8 @@ class Descent:
         if before is not None and before.frame is local.frame:
             damping.scale(before.variation / unit)
         self._scale = min(max(self.path.cost_scale / unit, 100 * self._resolution), 1.0)
-        tolerance = self._scale * (_KINKED_TOLERANCE if self.kinked else _TOLERANCE)
+        least = _KINKED_TOLERANCE if self.kinked else _TOLERANCE
+        tolerance = self._scale * max(least, 10 * self._scaled.model.precision)
         solution = self._solve(local, tolerance / 10)
         if solution is None:
             self.trouble = "no Newton step could be found"
@@ -114,7 +116,8 @@ class Descent:
         self._note_progress(unit)
         if self.trouble:
             return None
-        if self._verdict.saving > tolerance or abs(self._verdict.removed) > MARGIN / 2:
+        tolerance += float((np.abs(solution.costates) * self._rounding).sum())
+        if self._verdict.saving > tolerance or abs(self._verdict.removed) > self._least_gaps:
             return self.step(1.0)
         if damping.value <= SOME or damping.forced:
             self._settle()
@@ -137,7 +140,7 @@ class Descent:
         chosen, kept = int(shares.argmax()), shares.max()
         if not local.gaps_allowed and self.guess.gaps.any() and kept > -np.inf:
             kept = 1.0  # any true path is better than a guess with gaps
-        slight = verdict.saving < _NOISE * self._scale and abs(verdict.removed) < MARGIN / 2
+        slight = verdict.saving < _NOISE * self._scale and abs(verdict.removed) < self._least_gaps
         if slight and kept < 0.1 and (not self.kinked or self._damping.value > 1):
             self._settle()
             return
@@ -155,6 +158,20 @@ class Descent:
             self._damping.stiffen(lacking, LENGTHS[chosen], moved=bool(length))
         if self._damping.value > MOST:
             self.trouble = "no step lowers the cost; the problem may have jumps or kinks"
+
+    @property
+    def _least_gaps(self) -> float:
+        """What gaps and violations may add up to: half the margin, or all the steps' rounding."""
+        return max(MARGIN / 2, len(self.path.controls) * float(self._rounding.sum()))
+
+    @property
+    def _rounding(self) -> Array:
+        """The gaps that rounding alone can give a step, in the frame. Float64's do not count."""
+        precision = self._scaled.model.precision
+        if precision <= DOUBLE:
+            return np.zeros(1)
+        # A gap is the difference of two results, each of a few operations.
+        return 4 * precision * np.abs(self.path.states).max(axis=0) @ np.abs(self.frame.coordinates)
 
     def _note_progress(self, unit: float) -> None:
         saving, models = unit * self._verdict.saving, self._models

@@ -17,8 +17,14 @@ from planners.core.path import Path
 from planners.core.pod import unit_rows
 from planners.polish.probes import Probes, across, evaluate, gradients_from, hessians_from, stencil
 from tsa_gym.arrays import Array
+from tsa_gym.probes import DOUBLE
 
-INCREMENT = 1e-4  # of differences, in the frame
+_INCREMENT = 1e-4  # of differences, in the frame: the fourth root of float64's rounding
+
+
+def increment(model: Model) -> float:
+    """The length of differences, at which a curvature's rounding and its truncation are alike."""
+    return float(_INCREMENT * max(model.precision / DOUBLE, 1.0) ** 0.25)
 
 
 class Slopes(NamedTuple):
@@ -51,11 +57,12 @@ Expansion = tuple[Slopes, Curvatures | None]
 
 
 def expand(
-    model: Model, space: ControlSpace, sites: list[Site], h: float = INCREMENT
+    model: Model, space: ControlSpace, sites: list[Site], h: float | None = None
 ) -> list[Expansion]:
     """The derivatives at each site. The sites share their calls of the model."""
     if isinstance(model, LinearModel):
         return [_by_matrices(model, site) for site in sites]
+    h = h or increment(model)
     function, probes, at_end = _BY_VALUES if model.jacobians is None else _BY_GRADIENTS
     batch = [probes(site, h) for site in sites]
     found = evaluate(partial(function, model), model.autonomous, space, batch)

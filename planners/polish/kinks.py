@@ -13,14 +13,13 @@ from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
 from planners.core.model import Model
 from planners.core.path import Path
-from planners.polish.expansion import INCREMENT
+from planners.polish.expansion import increment
 from planners.polish.probes import Probes, evaluate, hessians_from, stencil
 from planners.polish.program import Program
 from tsa_gym.arrays import Array
 
 _PAIRS = 4  # of opposite samples, drawn anew each time
 _CARRIED = 6  # samples whose planes bound the last step, and are taken again
-_FINE = 1e-8  # the increment for a sample's slope: so short that it seldom crosses a kink
 _CLEAR = 0.03  # how far from the path the smooth part's curvature is taken
 
 
@@ -39,18 +38,20 @@ class KinkedCost:
         self._model, self._space, self._frame = model, space, frame
         self._rng, self._size = np.random.default_rng(0), len(frame.joined)
         self._last: Array | None = None
+        self._h = increment(model)
+        self._fine = self._h**2  # for a sample's slope: so short that it seldom crosses a kink
 
     def roughness(self, path: Path, seams: bool) -> float:
         """The sum of the jumps in slope that lie within a difference's reach of the path.
 
         With `seams`, jumps in curvature count too. They spoil differences only if they are steep.
         """
-        line = INCREMENT * np.array([0, 1, -1, 10, -10])[:, None] * self._draws(path, 1)
+        line = self._h * np.array([0, 1, -1, 10, -10])[:, None] * self._draws(path, 1)
 
         def jumps(values: Array) -> Array:
             # Over ten times the distance a smooth slope turns ten times as far; a kink, no further.
             near, far = np.abs(np.array([[-2, 1, 1, 0, 0], [-0.2, 0, 0, 0.1, 0.1]]) @ values.T)
-            return np.fmax(np.abs(near - far / 10) if seams else near - far / 4, 0.0) / INCREMENT
+            return np.fmax(np.abs(near - far / 10) if seams else near - far / 4, 0.0) / self._h
 
         return float(path.discounts @ self._sample(path, line, jumps))
 
@@ -59,11 +60,11 @@ class KinkedCost:
         centres = self._inside(path, _CLEAR * self._draws(path, 3))
 
         def least(values: Array) -> Array:
-            found = hessians_from(values.reshape(len(values), 3, -1), self._size, INCREMENT)
+            found = hessians_from(values.reshape(len(values), 3, -1), self._size, self._h)
             found = np.nan_to_num(found, nan=0.0, posinf=0.0, neginf=0.0)
             return found[np.arange(len(found)), np.abs(found).sum(axis=(2, 3)).argmin(axis=1)]
 
-        moves = centres[:, :, None] + INCREMENT * stencil(self._size)
+        moves = centres[:, :, None] + self._h * stencil(self._size)
         return self._sample(path, moves.reshape(len(moves), -1, self._size), least)
 
     def planes(self, path: Path, refresh: bool) -> Planes:
@@ -74,20 +75,20 @@ class KinkedCost:
             self._last = np.full((len(path.states), self._size), 0.01)
             self._carried = np.zeros((len(path.states), 0, self._size))
         hessians, last, carried = self._hessians, self._last, self._carried
-        reach = np.clip(np.abs(last).max(axis=1), INCREMENT / 10, 0.3)[:, None, None]
+        reach = np.clip(np.abs(last).max(axis=1), self._h / 10, 0.3)[:, None, None]
         draws = self._draws(path, _PAIRS) * reach * np.geomspace(1, 0.1, _PAIRS)[:, None]
-        along = last[:, None] + 1e3 * _FINE * self._draws(path, 1)
-        near = 1e2 * _FINE * self._draws(path, 1)
+        along = last[:, None] + self._h / 10 * self._draws(path, 1)
+        near = max(self._h / 100, 2 * self._fine) * self._draws(path, 1)
         points = self._points = self._inside(
             path, np.hstack([near, -near, along, draws, -draws, carried])
         )
 
         def tangents(values: Array) -> Array:
             values = values.reshape(len(values), -1, self._size + 1)
-            values[..., 1:] = (values[..., 1:] - values[..., :1]) / _FINE
+            values[..., 1:] = (values[..., 1:] - values[..., :1]) / self._fine
             return values
 
-        moves = points[:, :, None] + _FINE * np.eye(self._size + 1, self._size, -1)
+        moves = points[:, :, None] + self._fine * np.eye(self._size + 1, self._size, -1)
         found = self._sample(path, moves.reshape(len(moves), -1, self._size), tangents)
         bent = points @ hessians
         slopes = found[..., 1:] - bent
@@ -109,7 +110,7 @@ class KinkedCost:
     def _inside(self, path: Path, moves: Array) -> Array:
         """The moves, cut short so that they and their differences stay within the bounds."""
         space, span, rank = self._space, self._frame.span, len(self._frame.directions)
-        spare = 2 * _FINE * space.movable
+        spare = 2 * self._fine * space.movable
         low, high = (space.low - path.controls) / span, (space.high - path.controls) / span
         changes = np.clip(moves[:-1, :, rank:], low[:, None], (high - spare)[:, None])
         moves[:-1, :, rank:], moves[-1, :, rank:] = changes, 0.0
