@@ -43,6 +43,8 @@ def search_free_time(trees: Trees, guesses: list[Path], explore: bool, polishing
     if explore or lengths.best is None or lengths.best.path.merit[0] > 0:
         for route in _routes(trees, lambda: lengths.best and lengths.best.path, explore):
             lengths.improve(route, thorough=True)
+    if trees.deadline.remaining < 0:
+        trees.limit = "time_budget"
     found = lengths.best
     path = padded(trees.require_finite(found and found.path), trees.still.controls)
     assert found is not None

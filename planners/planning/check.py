@@ -71,7 +71,7 @@ def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
 
 
 def infeasibility_advice(problem: Problem, plan: Plan, state: Array) -> str:
-    """What to try when no plan meets the constraints. An unstable scheme may be what breaks them."""
+    """What to try when no plan meets the constraints, which an unstable scheme may break."""
     advice, finer = (
         "Relax the constraint, widen the control bounds, or raise width.",
         problem.refined(),

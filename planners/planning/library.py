@@ -23,6 +23,7 @@ from tsa_gym.arrays import Array
 
 SPARE = 32  # policies kept besides one for each row of a batch
 _SEARCH_SHARE = 0.4  # of a `time_budget`, if a tree of expected values may follow
+_WORKING_SHARE = 0.85  # of it: the rest is for the step under way, and for checking the plan
 _WINDOW_ROOTS = 256
 
 Root = tuple[int, bytes]  # a step, and a state in float32; no state for the usual starts
@@ -205,7 +206,8 @@ class Library:
     @contextmanager
     def _spending(self) -> Iterator[Deadline]:
         started, nodes = time.perf_counter(), self.pipeline.nodes
-        with planning(), watched(self.pipeline.time_budget) as deadline:
+        budget = self.pipeline.time_budget
+        with planning(), watched(budget and _WORKING_SHARE * budget) as deadline:
             yield deadline
         self.stats.seconds += time.perf_counter() - started
         self.stats.nodes += self.pipeline.nodes - nodes

@@ -39,6 +39,7 @@ _LINEAR_ERROR = 3e-4  # in a frame: how far a true path may then lie from the pl
 _REMEMBERED = 8  # directions of past disturbances
 _MODEL_ERROR = 2e-3  # of the cost, above which a POD basis is improved
 _BASES = 3
+_UNHURRIED = 0.2  # of the time: the least share that a tree narrows itself to fit
 
 
 @dataclass(eq=False)
@@ -103,6 +104,7 @@ class Pipeline:
         """
         problem, steps = self.problem, range(n, min(n + self._depth, self.problem.n_steps))
         job = _Job(state, steps, deadline, noisy, explore=not self.convex)
+        ample = deadline.share(_UNHURRIED)
         if previous is not None and previous.path.start <= n <= previous.path.steps.stop:
             job.carried = previous.carry_out(problem, state, steps)
             job.starts.append(job.carried)
@@ -118,7 +120,7 @@ class Pipeline:
                 failure(problem, plan, state) if fresh else None
             )
             return plan, self._report._replace(failure=why)
-        if deadline.remaining < 0:
+        if ample.remaining < 0:
             return plan, self._report._replace(unsettled=_unsettled("time_budget"))
         if n == 0:
             first = 1 + int(np.argmax(plan.path.violations > 0))
@@ -247,7 +249,10 @@ class Pipeline:
         found, values = self._search(trees, basis, starts, job)
         # The least violation has a warning of its own.
         trouble = "" if found.path.violations.any() else found.trouble
-        unsettled = _unsettled(trees.limit) if trees.limit else None
+        # Only a converged polish can vouch for a search that time cut short in its first round.
+        cut_short = job.deadline.remaining < 0 and found.quadratic is None and not trees.rivals
+        limit = "time_budget" if cut_short else trees.limit
+        unsettled = _unsettled(limit) if limit else None
         self._report = Report(found.stage, trouble, None, unsettled, trees.rivals)
         # Without noise a state seldom strays, so a nonlinear plan's narrow tree is left until then.
         calm = not job.noisy and job.carried is None and basis is None

@@ -44,8 +44,10 @@ def polish(
 
     A guess's states need not follow from its controls, so nothing is ever replayed in open loop.
     Guesses that come close to one another are merged, unless they are `distinct`. Those that
-    cannot catch up with a `rival` are dropped, and if all are, the result is None too.
+    cannot catch up with a `rival` in time are dropped, and if all are, the result is None too.
     """
+    if rival is not None and deadline.remaining < 0:
+        return None
     constraints = ConstraintRows(scaled.model, scaled.space, guesses[0])
     return _best_true_path(
         scaled, constraints, _descend(scaled, constraints, guesses, deadline, rival, distinct)
