@@ -36,13 +36,16 @@ def search_free_time(trees: Trees, guesses: list[Path], explore: bool, polishing
 
     Its path spans all the trees' steps, and stands still once its episode has ended.
     """
-    finite = trees.scaled.space.members is not None
+    model, finite = trees.scaled.model, trees.scaled.space.members is not None
     lengths = _Lengths(trees, (_over_a_set if finite else _polished) if polishing else _by_trees)
     for guess in trees.replay(*(guess.controls for guess in guesses)) if guesses else []:
         lengths.improve(guess, thorough=False)
     if explore or lengths.best is None or lengths.best.path.merit[0] > 0:
         for route in _routes(trees, lambda: lengths.best and lengths.best.path, explore):
-            lengths.improve(route, thorough=True)
+            found = lengths.best
+            # Over a finite set a descent is only more trees, so a worse route is not worth one.
+            if not (finite and found and found.path.merit <= cut(model, route).merit):
+                lengths.improve(route, thorough=True)
     if trees.deadline.remaining < 0:
         trees.limit = "time_budget"
     found = lengths.best

@@ -48,7 +48,9 @@ def assemble(
         radius = max(reach, _LEAST_RADIUS, radius)
     elif not bounded and not found.smooth:
         radius = max(radius, _rounding_drift(scaled, path, frame.coordinates))
-    slack = radius if radius <= coarseness * ON_PATH else radius / 4
+        # Planning again for so small a change would only stop short again.
+        radius = max(radius, _LEAST_RADIUS) if found.trouble and quadratic else radius
+    slack = max(radius / 4, min(radius, coarseness * ON_PATH))
     if isinstance(model, LinearModel):
         slack = slack if bounded else np.inf
     elif basis is not None:

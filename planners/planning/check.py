@@ -87,18 +87,24 @@ def infeasibility_advice(problem: Problem, plan: Plan, state: Array) -> str:
     return advice
 
 
-def runaway(problem: Problem, plan: Plan, state: Array) -> str | None:
-    """Why a state may diverge under a `lookahead`, though it goes far in no one window."""
+def short_sighted(problem: Problem, plan: Plan, state: Array) -> str | None:
+    """Why a `lookahead` seems too short. Each of its windows alone may look sound."""
     path = plan.path
-    last = path.states[-1] if plan.basis is None else path.states[-1] @ plan.basis
     if path.steps.stop == problem.n_steps or not path.costs[-2] >= path.costs[0] > 0:
         return None
-    if np.abs(last).max() <= max(np.abs(state).max(), _ASTRAY * problem.state_scale):
-        return None
-    return (
-        "The plan leads the state far beyond its usual size, at a growing cost. The window "
-        "may be too short to hold it: raise lookahead, or widen the control bounds."
-    )
+    last = path.states[-1] if plan.basis is None else path.states[-1] @ plan.basis
+    if np.abs(last).max() > max(np.abs(state).max(), _ASTRAY * problem.state_scale):
+        return (
+            "The plan leads the state far beyond its usual size, at a growing cost. The window may "
+            "be too short to hold it: raise lookahead, or widen the control bounds."
+        )
+    unended = problem.until is not None and ending(plan.model, path) == path.steps.stop
+    if unended and path.start == 0 and problem.ending_values(last[None], path.steps.stop)[0] > 0:
+        return (
+            "No plan within the window ends the episode or lowers its running cost. If until is a "
+            "goal, nothing leads there: raise lookahead, or charge the distance in running_cost."
+        )
+    return None
 
 
 def _allowance(plan: Plan) -> float:

@@ -20,7 +20,7 @@ from planners.horizon.free_time import search_free_time
 from planners.horizon.tail import charged_trees, uncharged
 from planners.planning import reduce
 from planners.planning.assemble import assemble
-from planners.planning.check import Report, failure, infeasibility_advice, runaway
+from planners.planning.check import Report, failure, infeasibility_advice, short_sighted
 from planners.planning.plan import Plan, TreePlan
 from planners.planning.sizes import PlanSize
 from planners.polish.constraints import MARGIN
@@ -116,7 +116,7 @@ class Pipeline:
         plan = self._plan_in_best_model(job)
         plan = replace(plan, disturbances=job.disturbances, irreducible=job.irreducible)
         if not plan.path.violations.any():
-            why = runaway(problem, plan, state) or (
+            why = short_sighted(problem, plan, state) or (
                 failure(problem, plan, state) if fresh else None
             )
             return plan, self._report._replace(failure=why)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from planners import InfeasibleError, TSAPlanner, rollout
+from planners import InfeasibleError, PlanWarning, TSAPlanner, rollout
 from tsa_gym import ControlEnv, Problem
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -47,12 +47,21 @@ def least_steps(start, near=NEAR, goal=lambda t: 0.0):
             return steps
 
 
-@pytest.mark.parametrize(("start", "near"), [((-2.0, 0.0), 0.05), ((0.6, 1.0), 0.002)])
-def test_the_least_time_is_that_of_linear_programmes(start, near):
+def test_the_least_time_is_that_of_linear_programmes():
+    start, near = (0.6, 1.0), 0.002  # too small a goal for a tree to hit
     episode, planner = planned(cart(start, near, autonomous=True))
     assert episode.reached and len(episode.controls) == least_steps(start, near)
     assert planner.stats.plans == 1
     assert planner.value(np.append(start, 0)) == pytest.approx(episode.cost)
+
+
+def test_an_ending_with_no_slope():
+    problem = Problem(
+        step=lambda y, u, t: 0.9 * y + 0.3 * u, running_cost=lambda y, u, t: np.ones(len(y)),
+        until=lambda y, t: 1.0 * (y[:, 0] < 1), initial_state=[0.0], dt=1, horizon=10,
+        control_bounds=(-1, 1),
+    )  # fmt: skip
+    assert planned(problem)[0].cost == np.ceil(np.log(1 - 1 / 3) / np.log(0.9))
 
 
 def test_a_goal_that_moves():
@@ -77,7 +86,7 @@ def test_time_is_traded_against_effort_in_a_linear_problem():
 
 
 def test_trees_alone_come_within_a_step():
-    episode, _ = planned(cart(near=0.1, autonomous=True), polish=False)
+    episode, _ = planned(cart(near=0.1, horizon=3.6, autonomous=True), polish=False)
     assert episode.reached and len(episode.controls) <= least_steps((-2.0, 0.0), 0.1) + 1
 
 
@@ -150,6 +159,12 @@ def test_a_goal_out_of_reach_is_no_error_unless_a_constraint_asks_for_it():
     assert planned(cart(horizon=1.0))[0].cost == pytest.approx(1.0)
     with pytest.raises(InfeasibleError):
         planned(cart(horizon=1.0, terminal_constraint=lambda y: -NEAR - y[:, 0]))
+
+
+def test_a_window_that_cannot_see_the_goal_is_warned_of():
+    env = ControlEnv(cart(autonomous=True))
+    with pytest.warns(PlanWarning, match="lookahead"):
+        TSAPlanner(env, lookahead=4).act(env.reset()[0])
 
 
 def test_a_push_on_the_way_is_planned_for(tmp_path):
