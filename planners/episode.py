@@ -1,5 +1,6 @@
 """Run one episode and record it."""
 
+import copy
 import inspect
 import time
 from collections.abc import Callable
@@ -83,7 +84,7 @@ def rollout(
     given: dict[str, Any] = {"seed": seed, "options": options}
     obs, info = env.reset(**{name: value for name, value in given.items() if value is not None})
     info = info or {}
-    states, controls, costs, seconds = [np.copy(info.get("state", obs))], [], [], []
+    states, controls, costs, seconds = [_copied(info.get("state", obs))], [], [], []
     violation, done = 0.0, False
     filtered = hasattr(planner, "estimate") and getattr(planner, "estimator", None) is not None
     estimates = []
@@ -95,8 +96,8 @@ def rollout(
             estimates.append(planner.estimate(obs))
         obs, reward, terminated, truncated, info = env.step(action)
         info = info or {}
-        states.append(np.copy(info.get("state", obs)))
-        controls.append(np.copy(info.get("control", action)))
+        states.append(_copied(info.get("state", obs)))
+        controls.append(_copied(info.get("control", action)))
         costs.append(info.get("cost", -float(reward)) if "control" in info else -float(reward))
         violation = max(violation, info.get("violation", 0.0))
         done = terminated or truncated
@@ -112,3 +113,11 @@ def rollout(
         spreads=spreads,
         reached=bool(info.get("reached", False)),
     )
+
+
+def _copied(value: Any) -> Array:
+    """As an array; a tuple of unlike parts becomes one of objects."""
+    try:
+        return np.copy(value)
+    except ValueError:
+        return np.fromiter(copy.deepcopy(value), object)

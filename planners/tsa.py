@@ -61,6 +61,7 @@ class TSAPlanner(ModelPlanner):
     """
 
     _searching = True
+    _fast: FastAct | None
 
     def __init__(
         self,
@@ -232,11 +233,11 @@ class TSAPlanner(ModelPlanner):
     def _start(self) -> None:
         """Make the parts anew, with nothing kept."""
         pipeline = self._settings.pipeline(self.problem, self.action_map, self._searching)
-        shapes = self.estimator and self.estimator.shapes
+        shapes = self.estimator.shapes if self.estimator else None
         library = partial(Library, pipeline, risk=self.risk, stats=self.stats)
         by_plant = {id(plant): library(Randomness(plant, shapes)) for plant in self._plants}
         self._pilot = Pilot(pipeline, [by_plant[id(plant)] for plant in self._plants])
-        self._fast: FastAct | None = None
+        self._fast = None
 
     def _compiled(self, before: FastAct | None) -> FastAct | None:
         """The compiled route, if a lone episode follows a plan that has one and needs no word."""

@@ -72,7 +72,7 @@ def score(seed: int, **arguments: Any) -> Score:
 
 def _price(planner: TSAPlanner) -> float | None:
     (policy,) = planner._pilot.libraries[0].kept.values()
-    return policy.tree and policy.tree.price
+    return policy.tree.price if policy.tree else None
 
 
 def families(seeds: range) -> None:

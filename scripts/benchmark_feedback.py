@@ -15,12 +15,10 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 from scipy.optimize import newton
 from threadpoolctl import threadpool_limits
 
 from planners import MPCPlanner, TSAPlanner, rollout
-from planners.feedback.surface import Fitter
 from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv
 from tsa_gym.arrays import Array
@@ -219,27 +217,12 @@ def ablation(size: float) -> None:
         )
 
 
-def kernels(size: float) -> None:
-    table("A level's two fits, and 45 evaluations a node", "Nodes | Coordinates | Ours | SciPy")
-    for count, rank in (256, 3), (512, 2), (512, 12):
-        rng = np.random.default_rng(0)
-        nodes, points = rng.normal(size=(count, rank)), rng.normal(size=(45 * count, rank))
-        values, marks = np.cosh(nodes).sum(axis=1), [time.process_time()]
-        fit = Fitter(nodes, np.ones(min(rank, 6)))
-        [fit(values), fit(values)][1](points)
-        marks.append(time.process_time())
-        spline = partial(RBFInterpolator, nodes, values, kernel="cubic", degree=2, smoothing=1e-3)
-        [spline(), spline()][1](points)
-        ours, theirs = 1e3 * np.diff([*marks, time.process_time()])
-        row(count, rank, f"{ours:.1f} ms", f"{theirs:.1f} ms")
-
-
 def count_of(episodes: int, size: float) -> int:
     return max(round(episodes * size), 2)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (noise, risk, floor, trees_alone, ablation, kernels)}
+    parts = {part.__name__: part for part in (noise, risk, floor, trees_alone, ablation)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
     parser.add_argument("--size", type=float, default=1.0, help="scales the numbers of episodes")

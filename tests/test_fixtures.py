@@ -18,6 +18,8 @@ PLANNERS = {
     "noisy-planner-v2": ("VanDerPol", {"action_levels": 2, "process_noise": 0.2, "horizon": 0.6}),
     "risk-planner-v2": ("Heat", {"min_temperature": 0.11, "process_noise": 0.02, **SMALL_ROD}),
     "tree-only-planner-v2": ("Heat", {"process_noise": 0.001, "control_weight": 0.1, **SMALL_ROD}),
+    "risk-planner-v3": ("Heat", {"min_temperature": 0.11, "process_noise": 0.02, **SMALL_ROD}),
+    "tree-only-planner-v3": ("Heat", {"control_weight": 0.1, **SMALL_ROD}),
     "reduced-planner-v1": ("AllenCahn", {"process_noise": 0.005, "horizon": 1.0}),
 }
 
@@ -36,6 +38,14 @@ def test_a_saved_planner_acts_from_its_saved_plans(name):
     plans = planner.stats.plans
     assert_repeats_its_episode(planner, name)
     assert planner.stats.plans == plans > 0
+
+
+@pytest.mark.parametrize("name", ["heat-planner-v1", "risk-planner-v2", "tree-only-planner-v2"])
+def test_an_old_planner_that_is_saved_again_keeps_its_actions(name, tmp_path):
+    equation, keywords = PLANNERS[name]
+    env = gym.make(f"tsa_gym/{equation}-v0", **keywords)
+    TSAPlanner.load(FIXTURES / f"{name}.npz", env).save(tmp_path / "file")
+    assert_repeats_its_episode(TSAPlanner.load(tmp_path / "file", env), name)
 
 
 def test_a_saved_agent_keeps_its_actions_and_notes():

@@ -14,8 +14,11 @@ class Model(Protocol):
     autonomous: bool
     n_steps: int  # terminal constraints hold after this many
     jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
-    precision: float  # the relative rounding of its functions
     until: Any  # None where only the clock ends an episode
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding of its functions."""
 
     @property
     def is_constrained(self) -> bool: ...

@@ -62,8 +62,9 @@ def grow_narrow(
         distances = np.linalg.norm(quadratic.deviations(level, states), axis=1)
         return np.where(distances <= extent, distances, np.inf)
 
+    select = by_distance(frame.coordinates, 0.0)
     reached = grow(
-        scaled.model, space, path.states[0], path.steps, branch, by_distance(frame.coordinates, 0.0),
+        scaled.model, space, path.states[0], path.steps, branch, select,
         max(width - 1, 1), guide=closeness, keep_trails=True,
     ).states  # fmt: skip
     tree = NarrowTree(np.zeros((depth + 1, width, rank)), np.zeros((depth + 1, width)))

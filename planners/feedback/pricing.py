@@ -49,7 +49,7 @@ class Pricing:
         self.price = min(self.price * self._factor(self.risk), _DEAREST * self.scale)
 
     def cheapest(self, tried: Sequence["Candidate"]) -> "Candidate | None":
-        """Of the policies that meet the risk; or else of those that chance could make the safest."""
+        """Of those that meet the risk; or else of those that chance could make the safest."""
         if self.risk is None or len(tried) < 2:
             return None
         tried = tried[1:]

@@ -82,9 +82,9 @@ class Episodes:
 
     def alone(self, n_steps: int) -> Episode | None:
         """The latest episode, if no other is in progress."""
-        *others, latest = self.rows.get(0) or [None]
-        over = all(each is None or each.n + 1 == n_steps for each in others)
-        return latest if self.size == 1 and over else None
+        known = self.rows.get(0, [])
+        over = all(each.n + 1 == n_steps for each in known[:-1])
+        return known[-1] if known and self.size == 1 and over else None
 
     def forget_policies(self) -> None:
         """The episodes go on, under a model that has changed."""

@@ -50,7 +50,7 @@ class Expectation:
     roots: Array
 
     def policy(self, risk: float, price: float | None, deadline: Deadline) -> Policy:
-        """A `price` is that of the episode's earlier tree, which holds whole episodes to the risk."""
+        """A `price` is from the episode's earlier tree, and holds the whole episode to `risk`."""
         plan, report, problem = self.plan, self.report, self.pipeline.problem
         if problem.terminal_equality is not None:
             why = "Under process noise no policy can meet a terminal_equality"

@@ -10,7 +10,7 @@ from tsa_gym.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Inherited:
-    """Each policy has a tree alone or a plan alone. They have no root, so they serve any episode."""
+    """Each policy has a tree alone or a plan alone. With no root, they serve any episode."""
 
     trees: list[Policy]
     plans: list[Policy]

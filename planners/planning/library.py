@@ -95,7 +95,7 @@ class Library:
     def calm(self, previous: Policy | None, state: Array, n: int) -> Plan:
         """A plan from the state that takes no heed of the noise."""
         plan = previous and self.plan_of(previous, state, n)
-        before = Policy(previous and previous.plan, treeless=True)
+        before = Policy(previous.plan if previous else None, treeless=True)
         return plan or self._make(state, n, state[None], before).plan  # type: ignore[return-value]
 
     @property
@@ -166,16 +166,17 @@ class Library:
         return seen[-1]
 
     def _make(self, state: Array, n: int, roots: Array, previous: Policy | None = None) -> Policy:
-        pipeline, tree = self.pipeline, previous and previous.tree
+        pipeline = self.pipeline
+        before, tree = (previous.plan, previous.tree) if previous else (None, None)
         noisy = (
             self.randomness.matters and pipeline.searching and not (previous and previous.treeless)
         )
         # A plan that was enough for the noise is followed by another, up to the end of its window.
-        if previous and previous.plan and tree is None and n < previous.plan.expires:
+        if before and tree is None and n < before.expires:
             noisy = False
         with self._spending() as deadline:
             hurried = deadline.share(_SEARCH_SHARE) if noisy and self._may_need_a_tree else deadline
-            plan, report = pipeline.make(state, n, previous and previous.plan, hurried, noisy)
+            plan, report = pipeline.make(state, n, before, hurried, noisy)
             policy = Policy(plan, None, report, treeless=bool(previous and previous.treeless))
             if previous and previous.tree and noisy and _returns(plan, previous):
                 policy = replace(policy, tree=tree, roots=previous.roots)

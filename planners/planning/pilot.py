@@ -38,7 +38,7 @@ class Pilot:
         return max(self.libraries, key=lambda each: each.randomness.plant.noise.typical_size)
 
     def controls(self, states: Array, steps: list[int]) -> Array:
-        """The (k, m) controls. An episode's final state, which vector loops pass too, gets zeros."""
+        """The (k, m) controls. A final state, which vector loops pass too, gets zeros."""
         problem = self.pipeline.problem
         controls = np.zeros((len(states), problem.control_dim))
         before = self.find(states, steps)
@@ -84,7 +84,7 @@ class Pilot:
         """The policy that answers at this state of the episode."""
         if self.inherited and (old := self.inherited.tree(state, n)):
             return old
-        previous = episode and episode.policy
+        previous = episode.policy if episode else None
         if previous and library.answers(previous, state, n):
             return previous
         if self.inherited and (old := self.inherited.plan(state, n, row)):
@@ -130,7 +130,7 @@ class Pilot:
         self, library: Library, episode: Episode | None, state: Array, n: int, row: int
     ) -> tuple[Policy, Array | None]:
         """The policy, and its plan's control; None where its tree answers."""
-        policy = previous = episode and episode.policy
+        policy = previous = episode.policy if episode else None
         if policy and not self.inherited and policy.in_tree(state, n):
             return policy, None
         plan = library.plan_of(policy, state, n) if policy and not self.inherited else None

@@ -34,7 +34,10 @@ def search_finite(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
         room = path.cost - bound > _ROOM * path.cost_scale or path.violations.any()
         return bool(explore and room)
 
-    for width in trees.rounds(lambda: path, doubtful):
+    def latest() -> Path:
+        return path
+
+    for width in trees.rounds(latest, doubtful):
         path = _round(trees, path, guides, width)
     return Polished(trees.require_finite(path), stage="tree")
 
@@ -45,7 +48,8 @@ def _round(trees: Trees, path: Path, guides: list[Quadratic], width: int) -> Pat
         path = _guided(trees, path, guide, width)
     if width > trees.first_width:
         for _ in range(2):  # the second tree is guided by the values of the first
-            path = _best(trees, path, *sum(trees.cover(width // 2, _LEAVES, path, hold=1), []))
+            leaves, routes = trees.cover(width // 2, _LEAVES, path, hold=1)
+            path = _best(trees, path, *leaves, *routes)
     elif (  # a blend can do what no member can, such as stand still between two moves
         not guides
         or path.violations.any()

@@ -1,4 +1,4 @@
-"""Sweep values back over a tree's own edges, and follow them to the best path of each good route."""
+"""Sweep values back over a tree's own edges, and follow them along each good route."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

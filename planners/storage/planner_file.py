@@ -34,7 +34,7 @@ def save_planner(
 
 
 def _noise(pilot: Pilot) -> Arrays:
-    """The sizes of the noise, if they are all there is to it: no function, filter or second copy."""
+    """The sizes of the noise, unless there is more to it: a function, a filter or a second copy."""
     randomness = pilot.libraries[0].randomness
     plant, simple = randomness.plant, len(set(pilot.libraries)) == 1 and randomness.shapes is None
     if not (simple and randomness.additive and plant.starts is None):
@@ -100,7 +100,9 @@ class SavedPlanner:
         if not all(isinstance(size, float) for size in sizes):
             return False
         step, start, sensor = self._header["noise"]
-        same = np.allclose(sizes, [step / plant.problem.dt**0.5, start, sensor], 1e-9, 0.0)
+        same = np.allclose(
+            np.array(sizes), [step / plant.problem.dt**0.5, start, sensor], 1e-9, 0.0
+        )
         if same and filtered and self._header["trees"] and plant.problem.is_constrained:
             warnings.warn(
                 f"{self._path} holds risk for the filter's estimate, and the true state may break "

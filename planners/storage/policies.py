@@ -68,7 +68,7 @@ def pilot_parts(pilot: Pilot) -> tuple[Header, Arrays]:
 
 
 class Reader:
-    """Makes each stored part when it is first asked for. Bad arrays raise KeyError or ValueError."""
+    """Makes each stored part once. Bad arrays raise KeyError or ValueError."""
 
     def __init__(self, header: Header, arrays: Arrays, pilot: Pilot) -> None:
         self._header, self._arrays, self._pilot = header, arrays, pilot

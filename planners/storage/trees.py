@@ -62,7 +62,7 @@ def tree_from(arrays: Arrays, pipeline: Pipeline, noise: Noise) -> ValueTree:
     for n, level in enumerate(levels[1:], int(start) + 1):
         if len(level.widths) != limits(model, level.chart.centre[None], n).shape[1]:
             raise ValueError(f"step {n} has another number of constraints")
-    common: Any = model, pipeline.space, basis
+    common = model, pipeline.space, basis
     steering = Steering(arrays["centres"], arrays["span"], arrays.get("finest", arrays["span"]))
     if read is _spline_level:
         unused: Any = None

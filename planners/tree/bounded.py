@@ -177,8 +177,9 @@ def grow(
             alive, violated = alive[within], violated[within]
         kept = alive[select(children.states[alive], ranks[alive], violated, allowed)]
         if keep_edges is not None:
-            totals = ranks if stop == len(steps) else children.spent, children.violated
-            added = [t.reshape(len(tried), -1) - own[:, None] for t, own in zip(totals, nodes[1:])]
+            spent = (ranks if stop == len(steps) else children.spent) - nodes.spent[parents]
+            broken = children.violated - nodes.violated[parents]
+            added = np.reshape([spent, broken], (2, *tried.shape[:2]))
             tree.edges.append(Edges(children.states @ keep_edges, *added, kept))
         nodes, last = children.take(kept), edges[kept, -1]
         tree.parents.append(parents[kept].astype(np.int32))

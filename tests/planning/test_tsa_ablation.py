@@ -1,7 +1,6 @@
 """Each half of the planner alone, and what is lost without the other."""
 
 import gymnasium as gym
-import numpy as np
 import pytest
 from tree_problems import closed_loop, integrator
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 
 class GridOptimum:
-    """The best policy under additive noise. `price` is charged for a step that breaks a constraint."""
+    """The best policy under additive noise. A step that breaks a constraint pays `price`."""
 
     def __init__(self, problem, box, noise=0.0, points=201, levels=21, periodic=(), price=0.0):
         self.problem, self.periodic = problem, periodic
@@ -67,7 +67,7 @@ class GridOptimum:
         return self.fine[values.argmin(axis=1)], values.min(axis=1)
 
     def cost(self):
-        """With no noise, what its own policy costs. That is attained, but is not quite the least."""
+        """With no noise, what its own policy costs, which is not quite the least."""
         problem, states, total = self.problem, self.problem.initial_state[None], 0.0
         for n in range(problem.n_steps):
             states, cost = problem.advance(states, self.best(states, n)[0], n)

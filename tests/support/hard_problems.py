@@ -31,7 +31,7 @@ def pendulum(start=(np.pi, 0.0), steps=200):
 
 
 def wells(seed):
-    """A point crosses a random landscape of sixty hills and wells, and should settle in the best one."""
+    """A point crosses sixty random hills and wells, and should settle in the best one."""
     rng = np.random.default_rng(seed)
     centres, heights, widths = (
         rng.uniform(-3.5, 3.5, (60, 2)),
@@ -136,7 +136,7 @@ def _crossing(**keywords):
 
 
 def spider():
-    """After Kappen: with no noise the narrow bridge is best, and with noise the way round the lake."""
+    """After Kappen: the narrow bridge is best, but under noise the way round the lake is."""
 
     def cost(y, u, t):
         x, z = np.abs(y.T)
@@ -148,7 +148,7 @@ def spider():
 
 
 def slit():
-    """A wall with a slit that is too narrow for the noise. Going round it meets the default `risk`."""
+    """A wall's slit is too narrow for the noise. Going round it meets the default `risk`."""
 
     def wall(y, t):
         x, z = np.abs(y.T)
