@@ -143,7 +143,7 @@ class ScaledModel:
         after = self.model.next_states(self.typical[None], self.space.rest[None], 0)[0]
         moved = np.abs(np.nan_to_num(after - self.typical, posinf=0.0, neginf=0.0))
         moved *= self.model.n_steps
-        return moved if self.mixed_units else np.linalg.norm(moved, keepdims=True)
+        return moved if self.mixed_units else np.array([np.linalg.norm(moved)])
 
     def scales(self, path: Path, units: Array | float = 1.0) -> tuple[float, Array]:
         """The state's size, and for each input the change that moves it that far in one step.

@@ -46,7 +46,7 @@ class Arrival(NamedTuple):
         if model.until is not None:
             return _averaged(lambda states: self.value(model, chart, states, n), aims, *samples)
         charges = _averaged(lambda states: self.charge(model, states, n), aims, *samples)
-        return charges + _averaged(self.rest, chart(aims), self.moves, self.shares)
+        return charges + _averaged(self.rest.__call__, chart(aims), self.moves, self.shares)
 
 
 class Level(NamedTuple):

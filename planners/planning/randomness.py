@@ -51,8 +51,8 @@ class Randomness:
         if self.shapes is None:
             return Noise(plant.noise, plant.sensor_noise, None if grid is None else grid.modes)
         errors, corrections = self.shapes(path.states, path.controls, path.start)
-        by_step = (dict(enumerate(each, path.start)) for each in (corrections, errors))
-        return Noise(None, 0.0, None, *by_step)
+        moves, unseen = (dict(enumerate(each, path.start)) for each in (corrections, errors))
+        return Noise(corrections=moves, errors=unseen)
 
     @cached_property
     def key(self) -> str:

@@ -101,7 +101,7 @@ class Routes:
     def _best(self, model: Model, states: Array, tried: Array, steps: range, level: int) -> Array:
         """Of each state's controls, the one whose edge is best by the values."""
         controls, states = tried.reshape(-1, tried.shape[2]), states.repeat(tried.shape[1], axis=0)
-        stop, totals, broken = min(level + self.hold, len(steps)), 0.0, 0.0
+        stop, (totals, broken) = min(level + self.hold, len(steps)), np.zeros((2, len(states)))
         for i, n in enumerate(steps[level:stop]):
             after, costs = model.advance(states, controls, n)
             lost = ~np.isfinite(after).all(axis=1)

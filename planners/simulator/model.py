@@ -21,6 +21,7 @@ class SimulatorModel(Constraints):
 
     step_discount = 1.0
     autonomous = False
+    precision = float(np.finfo(float).eps)
     jacobians = None
 
     def __init__(self, twin: Twin, layout: Layout) -> None:

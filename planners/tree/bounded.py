@@ -179,8 +179,8 @@ def grow(
         if keep_edges is not None:
             spent = (ranks if stop == len(steps) else children.spent) - nodes.spent[parents]
             broken = children.violated - nodes.violated[parents]
-            added = np.reshape([spent, broken], (2, *tried.shape[:2]))
-            tree.edges.append(Edges(children.states @ keep_edges, *added, kept))
+            spent, broken = spent.reshape(tried.shape[:2]), broken.reshape(tried.shape[:2])
+            tree.edges.append(Edges(children.states @ keep_edges, spent, broken, kept))
         nodes, last = children.take(kept), edges[kept, -1]
         tree.parents.append(parents[kept].astype(np.int32))
         tree.controls.append(edges[kept])

@@ -34,7 +34,9 @@ CONDITIONS = [
 ]
 
 
-@pytest.mark.parametrize("conditions", CONDITIONS, ids=str)
+@pytest.mark.parametrize(
+    "conditions", CONDITIONS, ids=lambda each: each if isinstance(each, str) else ",".join(each)
+)
 def test_a_wrong_speed_is_named_once_with_the_ways_out(conditions):
     right, wrong = (make("Advection", speed=each, **conditions) for each in (1.5, 1.8))
     planner = ZeroPlanner(right)
@@ -76,7 +78,7 @@ CHANGES = {
         ("VanDerPol", {"process_noise": lambda y, u, t: np.abs(u) * [0, 1]}),
         ("Schrodinger", {}),
     ],
-    ids=str,
+    ids=lambda each: each if isinstance(each, str) else ",".join(each),
 )
 def test_kicks_and_changed_actions_are_no_evidence(name, conditions, change):
     env = make(name, **conditions)
