@@ -235,6 +235,18 @@ def _idle_episode(env: Any) -> None:
         pass
 
 
+def copies() -> Iterator[Row]:
+    """Two actions for a vector environment whose copies each start somewhere else."""
+
+    def two_actions(count: int) -> None:
+        envs = gym.make_vec("tsa_gym/Heat-v0", count, initial_spread=0.1)
+        planner = TSAPlanner(envs)
+        planner.act(envs.step(planner.act(envs.reset(seed=0)[0]))[0])
+
+    few, many = seconds(partial(two_actions, 150), 1), seconds(partial(two_actions, 1500), 1, False)
+    yield beside("two actions for 1,500 copies of heat", many, "150 copies", few)
+
+
 def command() -> Iterator[Row]:
     """`tsa-gym compare heat`, with an empty compilation cache and then with a full one."""
     program = [sys.executable, str(Path(__file__).with_name("compare.py")), "heat"]
@@ -258,6 +270,7 @@ PARTS = (
     scaling,
     reduction,
     environments,
+    copies,
     command,
 )
 

@@ -46,6 +46,7 @@ class Library:
     kept: OrderedDict[Root, Policy] = field(default_factory=OrderedDict)
     capacity: int = SPARE
     loaded: Policy | None = None  # a file's usual policy for another noise, whose plan still holds
+    _bytes: int = 0  # of the policies that were made here and are kept
 
     def first(self, state: Array, n: int) -> Policy:
         """The policy of an episode that begins at this state."""
@@ -120,17 +121,19 @@ class Library:
     def _remembered(self, root: Root, make: Callable[[], Policy]) -> Policy:
         """Nothing is kept of a policy that Ctrl-C interrupts."""
         if root not in self.kept:
-            self.kept[root], size = make(), 0
-            for place, (other, policy) in enumerate(reversed(list(self.kept.items()))):
-                size += policy.nbytes
-                if (
-                    place
-                    and other[1]
-                    and (place > self.capacity or size > self.pipeline.memory_limit)
-                ):
-                    del self.kept[other]
+            self.kept[root] = made = make()
+            self._bytes += made.nbytes
+            while len(self.kept) > self.capacity or self._bytes > self.pipeline.memory_limit:
+                oldest = next((other for other in self.kept if other not in (root, USUAL)), None)
+                if oldest is None:
+                    break
+                self._bytes -= self.kept.pop(oldest).nbytes
         self.kept.move_to_end(root)
         return self.kept[root]
+
+    def forget(self) -> None:
+        """Drop all that is kept."""
+        self.kept, self.loaded, self._bytes = OrderedDict(), None, 0
 
     def _next_window(self, policy: Policy) -> Policy | None:
         """Under a `lookahead`, one tree for all the states that this one's episodes come to."""

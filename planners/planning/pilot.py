@@ -75,8 +75,7 @@ class Pilot:
         self.episodes.forget_policies()
         self.inherited = self.snapshot = None
         for library in self.libraries:
-            library.kept.clear()
-            library.loaded = None
+            library.forget()
 
     def policy(
         self, library: Library, episode: Episode | None, state: Array, n: int, row: int
