@@ -197,7 +197,8 @@ class Library:
         """Of a window. One of a single step would act by that charge, which no file holds."""
         pipeline, plan, state = self.pipeline, expectation.plan, expectation.state
         steps = plan.path.steps
-        if len(steps) > 1 and steps.stop < pipeline.problem.n_steps:
+        windowed = len(steps) > 1 and steps.stop < pipeline.problem.n_steps
+        if windowed and not (plan.path.violations.any() or expectation.changes_nothing()):
             world = expectation.world
             trees = pipeline.trees(world.model, world.basis, state, steps, NEVER)
             path = (

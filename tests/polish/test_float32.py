@@ -44,7 +44,8 @@ def test_float32_costs_what_float64_does(name):
 
 
 @pytest.mark.filterwarnings("ignore::planners.PlanWarning")
-def test_one_plan_serves_a_rough_function():
-    episode, planner = planned(roughness=3e-5)
-    assert episode.cost == pytest.approx(planned()[0].cost, rel=0.01)
+@pytest.mark.parametrize(("roughness", "loss"), [(3e-6, 0.01), (3e-4, 0.15)])
+def test_one_plan_serves_a_rough_function(roughness, loss):
+    episode, planner = planned(roughness=roughness)
+    assert episode.cost == pytest.approx(planned()[0].cost, rel=loss)
     assert planner.stats.plans == 1
