@@ -12,6 +12,7 @@ from planners.feedback.passes import DOUBTFUL, TRIAL_SEED, WORTHLESS, Candidate,
 from planners.feedback.pricing import Pricing
 from planners.feedback.value_tree import ValueTree
 from planners.feedback.world import Feedback, World, replayed
+from planners.horizon.endings import as_episode
 from planners.planning.check import Report
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
@@ -133,7 +134,8 @@ class Expectation:
 
     @cached_property
     def _true_path(self) -> Path:
-        return self.plan.carry_out(self.pipeline.problem, self.state, self.plan.path.steps)
+        problem = self.pipeline.problem
+        return as_episode(problem, self.plan.carry_out(problem, self.state, self.plan.path.steps))
 
     @cached_property
     def _path(self) -> Path:

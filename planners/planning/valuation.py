@@ -7,6 +7,7 @@ import numpy as np
 from planners.core.path import replay
 from planners.feedback.passes import TRIAL_SEED
 from planners.feedback.world import Feedback, World
+from planners.horizon.endings import cut
 from planners.planning.episodes import Episode
 from planners.planning.expectation import gains
 from planners.planning.library import USUAL, Library
@@ -45,8 +46,8 @@ def _calm(library: Library, policy: Policy | None, state: Array, n: int) -> floa
     if plan.basis is not None:
         # What a reduced model leaves out costs about the same under any good controls.
         controls = plan.path.controls[None, n - plan.path.start :]
-        value += replay(problem, state, n, controls)[0].cost
-        value -= replay(plan.model, plan.reduced(state), n, controls)[0].cost
+        value += cut(problem, replay(problem, state, n, controls)[0]).cost
+        value -= cut(plan.model, replay(plan.model, plan.reduced(state), n, controls)[0]).cost
     return value
 
 

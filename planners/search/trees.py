@@ -22,7 +22,7 @@ from tsa_gym.guard import dropped_errors
 WORTHWHILE = 2e-3  # of the cost: a round that gains less has changed nothing
 _UNSETTLED = 0.02  # of the cost: if the last round gained this much, another might too
 _CEILING = 1.3  # times a known path's cost; a tree's own paths are rough, and cost somewhat more
-_WIDEST = 3072
+_WIDEST, _REGROWTHS = 3072, 4  # a width, and the most trees of it
 _LEVELS = 40  # of a tree whose values are swept
 _TRAIL_NUMBERS = 1 << 23  # a larger tree does not keep its states, and replays its best paths
 
@@ -87,12 +87,16 @@ class Trees:
         self.rivals = doubtful()
         wanted = self.rivals and self._can_cover(latest())
         while wanted:
-            path, stopped = latest(), self._stopped_by(4 * width)
-            if stopped:
-                moving = before is None or path is None or gains(path, before, _UNSETTLED)
+            path = latest()
+            moving = before is None or path is None or gains(path, before, _UNSETTLED)
+            # The widest tree is grown again, by its own values, for as long as that gains much.
+            feasible = path is not None and not path.violations.any()
+            again = moving and feasible and 0 < done.count(_WIDEST) < _REGROWTHS
+            wanted_width = width if again else 4 * width
+            if stopped := self._stopped_by(wanted_width):
                 self.limit = stopped if moving and (self.width or 0) <= width else ""
                 break
-            before, width, guided = path, 4 * width, bool(self._guides)
+            before, width, guided = path, wanted_width, bool(self._guides)
             done.append(width)
             self.deadline.report(f"a tree of width {width:,}")
             yield width
@@ -110,6 +114,8 @@ class Trees:
 
     def _can_cover(self, path: Path | None) -> bool:
         """In many directions a wider tree is no denser."""
+        if self.deadline.remaining < 0:  # finding the directions takes time
+            return True
         return self.scaled.small or self.felt(path).gauge.shape[1] <= MERGED_DIRECTIONS
 
     @property
@@ -184,10 +190,15 @@ class Trees:
             branch = _with_controls_of(known, hold, branch)
         tree = self._grow(branch, width, gauge, keep_edges=gauge, **options)
         model, routes = self.scaled.model, []
-        if tree.complete and self.deadline.remaining > 0:
+        leaves = tree.paths(model, self.state, self.steps.start, count)
+        # On a plateau of the cost, values guide nothing, and a wider tree must look further.
+        level = tree.complete and known is not None and np.allclose(
+            [leaf.cost for leaf in leaves], known.cost, 1e-9, 0.0
+        ) and len(leaves) > 1  # fmt: skip
+        if tree.complete and not level and self.deadline.remaining > 0:
             self._guides[hold] = Routes.swept(tree, gauge, hold, model.step_discount)
             routes = self._guides[hold].paths(model, self.state, self.steps, branch)
-        return tree.paths(model, self.state, self.steps.start, count), routes
+        return leaves, routes
 
     def grow(self, branch: Branching, width: int, count: int = 1, **options: Any) -> list[Path]:
         """The best `count` paths of a tree; `options` are `grow`'s."""
@@ -214,7 +225,8 @@ class Trees:
             raise EveryPathFailsError(
                 f"From this state, at step {self.steps.start}, every path tried ends in NaN or "
                 "infinity, in step, running_cost or terminal_cost. Check those functions, that "
-                "the observation is in the problem's units, and that dt suits the scheme."
+                "the observation is in the problem's units, and that the scheme is stable at "
+                "this dt: if not, raise substeps."
                 + dropped_errors(self.scaled.model)
             )
         return path

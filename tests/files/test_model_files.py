@@ -197,7 +197,7 @@ def test_all_that_is_missing_is_said_at_once_with_a_command_that_works(solve):
 def test_lookahead_shortens_the_plan(solve):
     saved(**RUN, A=A, B=B)
     with mock.patch.object(planners, "TSAPlanner", wraps=planners.TSAPlanner) as made:
-        assert least_cost(**TRUTH) != cost_in(solve("model.mat --lookahead 2"))
+        assert least_cost(**TRUTH) == cost_in(solve("model.mat --lookahead 2"))
     assert made.call_args.kwargs["lookahead"] == 2
     assert "lookahead must be a whole number" in solve("model.mat --lookahead 0", status=2)
     assert "Pass finite --bounds" in solve("model.mat --levels 3 --bounds 0 inf", status=2)
