@@ -13,13 +13,13 @@ from planners.core.compiled import planning
 from planners.feedback.plots import plot_level
 from planners.learning.files import is_learned
 from planners.learning.planner import Learned
-from planners.planning.fast_act import FastAct
-from planners.planning.library import USUAL, Library
-from planners.planning.pilot import Pilot
-from planners.planning.randomness import Randomness
-from planners.planning.settings import Settings, control_space
 from planners.planning.stats import Stats
-from planners.planning.valuation import values
+from planners.policy.fast_act import FastAct
+from planners.policy.library import USUAL, Library
+from planners.policy.pilot import Pilot
+from planners.policy.randomness import Randomness
+from planners.policy.settings import Settings, control_space
+from planners.policy.valuation import values
 from planners.simulator.planner import SimulatorPlanner
 from planners.storage.planner_file import SavedPlanner, save_planner
 from tsa_gym import checks

@@ -98,7 +98,9 @@ class Passes:
                     continue
             if pricing.found:
                 break
-        return pricing.cheapest(tried) or best
+        dearest = max((each.tree.price for each in tried), default=0.0)
+        chosen = pricing.cheapest([each.trial for each in tried], dearest)
+        return best if chosen is None else tried[chosen]
 
     def run(
         self, before: Candidate | None, width: int, price: float, episodes: int

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from planners.feedback.passes import Candidate
+from planners.feedback.world import Episodes
 
 _LEAST_RISK = 1e-6  # Gaussian noise allows nothing to be certain
 _DEAREST = 1e3  # price of a breach, in costs of an episode
@@ -48,19 +46,20 @@ class Pricing:
             self.found = stalled or self.price == _DEAREST * self.scale
         self.price = min(self.price * self._factor(self.risk), _DEAREST * self.scale)
 
-    def cheapest(self, tried: Sequence["Candidate"]) -> "Candidate | None":
-        """Of those that meet the risk; or else of those that chance could make the safest."""
-        if self.risk is None or len(tried) < 2:
+    def cheapest(self, trials: Sequence[Episodes], dearest: float) -> int | None:
+        """Which trial is best, of those that meet the risk or else that chance could make safest.
+
+        The first pass is too rough to count. `dearest` is the highest price that was tried.
+        """
+        if self.risk is None or len(trials) < 2:
             return None
-        tried = tried[1:]
-        least = min(candidate.trial.risk for candidate in tried)
-        if least <= self.risk:
-            safe = [candidate for candidate in tried if candidate.trial.risk <= self.risk]
-            return min(safe, key=lambda candidate: candidate.trial.charged(0).mean())
-        near = least + np.sqrt(min(least, 1) * max(1 - least, 0) / _MANY)
-        dearest = max(candidate.tree.price for candidate in tried)
-        safest = [candidate for candidate in tried if min(candidate.trial.risk, 1) <= near]
-        return min(safest, key=lambda candidate: candidate.trial.charged(dearest).mean())
+        risks = {i: min(trial.risk, 1.0) for i, trial in enumerate(trials) if i}
+        least = min(risks.values())
+        most, price = self.risk, 0.0
+        if least > self.risk:
+            most, price = least + np.sqrt(least * (1 - least) / _MANY), dearest
+        safe = (i for i, risk in risks.items() if risk <= most)
+        return min(safe, key=lambda i: trials[i].charged(price).mean())
 
     def _factor(self, wanted: float) -> float:
         """A secant step on the logarithms of price and risk, aimed a little inside the limit."""

@@ -1,1 +1,1 @@
-"""Run the stages in order, and keep the plans that they make."""
+"""Run the stages that make one plan, in the model that suits it."""

@@ -226,8 +226,7 @@ class Trees:
                 f"From this state, at step {self.steps.start}, every path tried ends in NaN or "
                 "infinity, in step, running_cost or terminal_cost. Check those functions, that "
                 "the observation is in the problem's units, and that the scheme is stable at "
-                "this dt: if not, raise substeps."
-                + dropped_errors(self.scaled.model)
+                "this dt: if not, raise substeps." + dropped_errors(self.scaled.model)
             )
         return path
 

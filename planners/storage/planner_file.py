@@ -13,8 +13,8 @@ from scipy import sparse
 from planners.core.controls import ControlSpace
 from planners.core.errors import ConstraintWarning
 from planners.core.fingerprint import Snapshot, difference, fingerprint
-from planners.planning.pilot import Pilot
 from planners.planning.stats import Stats
+from planners.policy.pilot import Pilot
 from planners.storage.archive import Arrays, damaged, group, grouped, read_archive, write_archive
 from planners.storage.policies import Reader, pilot_parts
 from tsa_gym.matrices import dense

@@ -5,11 +5,11 @@ from typing import Any
 from planners.feedback.noise import Noise
 from planners.feedback.value_tree import ValueTree
 from planners.planning.check import Report
-from planners.planning.episodes import Episode
-from planners.planning.inherited import Inherited
-from planners.planning.library import Library
-from planners.planning.pilot import Pilot
-from planners.planning.policy import Policy
+from planners.policy.episodes import Episode
+from planners.policy.inherited import Inherited
+from planners.policy.library import Library
+from planners.policy.pilot import Pilot
+from planners.policy.policy import Policy
 from planners.storage.archive import Arrays, check_axes, group, grouped
 from planners.storage.plans import plan_arrays, plan_from
 from planners.storage.trees import tree_arrays, tree_from

@@ -17,7 +17,7 @@ from tree_problems import closed_loop, integrator
 
 from planners import PlanWarning, TSAPlanner, rollout, solve
 from planners.bench import classics
-from planners.planning import progress
+from planners.policy import progress
 from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv, Problem
 

@@ -8,11 +8,11 @@ from planners.core.path import replay
 from planners.feedback.passes import TRIAL_SEED
 from planners.feedback.world import Feedback, World
 from planners.horizon.endings import cut
-from planners.planning.episodes import Episode
-from planners.planning.expectation import gains
-from planners.planning.library import USUAL, Library
-from planners.planning.pilot import Pilot
-from planners.planning.policy import Policy
+from planners.policy.episodes import Episode
+from planners.policy.expectation import gains
+from planners.policy.library import USUAL, Library
+from planners.policy.pilot import Pilot
+from planners.policy.policy import Policy
 from tsa_gym.arrays import Array
 
 _WORK = 1e8  # spent on an expected value

@@ -4,8 +4,8 @@ import numpy as np
 
 from planners.core.compiled import kernel
 from planners.feedback.minimise import box_minimisers
-from planners.planning.episodes import Episode
 from planners.planning.plan import MOST_CHANGE, Plan
+from planners.policy.episodes import Episode
 from tsa_gym.actions import ActionMap
 from tsa_gym.arrays import Array
 

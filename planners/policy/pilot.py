@@ -9,13 +9,13 @@ from planners.core.errors import ConstraintWarning, PlanWarning
 from planners.core.fingerprint import Snapshot
 from planners.feedback.value_tree import ValueTree
 from planners.planning.check import Report
-from planners.planning.episodes import Episode, Episodes
-from planners.planning.expectation import Expectation
-from planners.planning.inherited import Inherited
-from planners.planning.library import SPARE, Library
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import TreePlan
-from planners.planning.policy import Policy
+from planners.policy.episodes import Episode, Episodes
+from planners.policy.expectation import Expectation
+from planners.policy.inherited import Inherited
+from planners.policy.library import SPARE, Library
+from planners.policy.policy import Policy
 from tsa_gym.arrays import Array
 
 _CALLER = 5  # frames from a warning here to the user's call of `act`

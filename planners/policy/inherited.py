@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.planning.policy import Policy
+from planners.policy.policy import Policy
 from tsa_gym.arrays import Array
 
 

@@ -12,13 +12,13 @@ from planners.core.budget import NEVER, Deadline
 from planners.core.compiled import planning
 from planners.feedback.passes import TRIAL_SEED
 from planners.horizon.tail import charged_trees
-from planners.planning.expectation import Expectation
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
-from planners.planning.policy import Policy
-from planners.planning.progress import watched
-from planners.planning.randomness import Randomness
 from planners.planning.stats import Stats
+from planners.policy.expectation import Expectation
+from planners.policy.policy import Policy
+from planners.policy.progress import watched
+from planners.policy.randomness import Randomness
 from tsa_gym.arrays import Array
 
 SPARE = 32  # policies kept besides one for each row of a batch

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from planners.core.model import Model
-from planners.planning.policy import Policy
+from planners.policy.policy import Policy
 from tsa_gym.arrays import Array
 
 _MOST = 32  # episodes that may take turns in one row

@@ -16,8 +16,8 @@ from planners.horizon.endings import as_episode
 from planners.planning.check import Report
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
-from planners.planning.policy import Policy
-from planners.planning.randomness import Randomness
+from planners.policy.policy import Policy
+from planners.policy.randomness import Randomness
 from tsa_gym.arrays import Array
 
 _STRAIGHT = 0.01  # of the cost: the `bend` below which allowing for the noise would gain nothing

@@ -1,0 +1,1 @@
+"""What answers each episode: its policy, and the making and keeping of those."""
