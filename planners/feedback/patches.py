@@ -21,7 +21,7 @@ _NEAR = 0.05  # of the squared radius: a node's weight falls as 1/(distance² + 
 _RIDGE = 1e-4
 _REACH = 1.25  # radii, within which a patch is trusted
 _WARINESS = 16.0  # over r²: the misfits by which a patch is raised at its radius
-_EXACT = 0.005  # of the lower tercile: a smaller misfit is none
+_EXACT, _ROUGH = 0.005, 0.05  # misfits, in lower terciles
 _KNEES = (0.0, 2.0, 0.3)  # in lower terciles of the values above the least; 0 is a linear scale
 HEAD = 5  # columns before a patch's coefficients
 
@@ -30,7 +30,7 @@ class Patches(NamedTuple):
     """Quadratics in (x − centre)/radius, each on a linear or a logarithmic scale.
 
     A search seeks out wherever a fit is too low, and a sweep would then spread the error. So each
-    patch has a floor: the least of its closest nodes, or less if it fits exactly. Beyond its
+    patch has a floor: the least of its closest nodes, or less if it fits well. Beyond its
     nodes its value only rises.
     """
 
@@ -185,9 +185,11 @@ def _fit(values: Array, bases: Array, factors: Array, metric: Array, core: int) 
                     term += j + 1
             if smallest < _EXACT**2 * mass:
                 break
-        exact = smallest < _EXACT**2 * mass and not table[c, 2]
+        # In few directions some node lies near every hollow. In many, none does.
+        trust = max(1 - np.sqrt(smallest / mass) / _ROUGH, 0.0) if rank > 3 else 0.0
+        trust = 1.0 if smallest < _EXACT**2 * mass and not table[c, 2] else trust
         table[c, 1], table[c, 4] = least, highest - least
-        table[c, 3] = -tercile if exact else close - least
+        table[c, 3] = (1 - trust) * (close - least) - trust * tercile
     return table
 
 

@@ -12,6 +12,7 @@ from planners.core.budget import NEVER, Deadline
 from planners.core.compiled import planning
 from planners.feedback.passes import TRIAL_SEED
 from planners.horizon.tail import charged_trees
+from planners.feedback.world import World
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
 from planners.planning.stats import Stats
@@ -24,7 +25,7 @@ from tsa_gym.arrays import Array
 SPARE = 32  # policies kept besides one for each row of a batch
 _SEARCH_SHARE = 0.4  # of a `time_budget`, if a tree of expected values may follow
 _WORKING_SHARE = 0.85  # of it: the rest is for the step under way, and for checking the plan
-_WINDOW_ROOTS = 256
+_EPISODES = 256  # simulated, to see where a policy leads
 
 Root = tuple[int, bytes]  # a step, and a state in float32; no state for the usual starts
 USUAL: Root = 0, b""
@@ -36,7 +37,7 @@ class Library:
 
     The *usual* policy is the one for the problem's own start, or under noise for all the starts
     that the environment draws. An episode that begins elsewhere gets a policy of its own, unless
-    it begins late at a state that the usual one answers for.
+    it begins late at a state that the usual one answers for, and within `risk`.
     """
 
     pipeline: Pipeline
@@ -56,7 +57,8 @@ class Library:
         spread = randomness.matters and randomness.starts_vary and self._may_need_a_tree
         if spread if n == 0 else n < self.pipeline.first_expiry:
             try:
-                if self.answers(usual := self._usual(), state, n):
+                usual = self._usual()
+                if self.answers(usual, state, n) and (n == 0 or self._is_safe(usual, state, n)):
                     return usual
             except ValueError:  # no plan from the problem's own start is feasible, or finite
                 pass
@@ -150,23 +152,35 @@ class Library:
         found = policy.derived["window"]
         return found if isinstance(found, Policy) else None
 
+    def _is_safe(self, policy: Policy, state: Array, n: int) -> bool:
+        """Whether episodes of the policy from this state keep to `risk`, as far as a few tell."""
+        tree = policy.tree
+        if tree is None or not self.pipeline.problem.is_constrained:
+            return True
+        with self._spending():
+            world = replace(self._world(policy), roots=state[None], steps=range(n, tree.steps.stop))
+            risk = world.run(tree.controls, _EPISODES, TRIAL_SEED).risk
+        return risk <= self.risk + 2 * np.sqrt(self.risk / _EPISODES)
+
     def _reached(self, policy: Policy, n: int) -> Array:
-        tree, plan, roots = policy.tree, policy.plan, policy.roots
-        assert tree is not None and plan is not None and roots is not None
-        middle = np.median(roots, axis=0)
-        world = Expectation(
-            self.pipeline, self.randomness, plan, policy.report, middle, roots
-        ).world
-        problem, noise = self.pipeline.problem, world.noise.projected(None)
-        world = replace(world, model=problem, basis=None, noise=noise, roots=roots)
-        seen: list[Array] = []
+        """Where episodes of the policy's tree are at step n."""
+        tree, seen = policy.tree, list[Array]()
+        assert tree is not None
 
         def feedback(states: Array, step: int) -> Array:
             seen.append(states)
             return tree.controls(tree.reduced(states), step)
 
-        replace(world, steps=range(tree.start, n + 1)).run(feedback, _WINDOW_ROOTS, TRIAL_SEED)
+        world = replace(self._world(policy), steps=range(tree.start, n + 1))
+        world.run(feedback, _EPISODES, TRIAL_SEED)
         return seen[-1]
+
+    def _world(self, policy: Policy) -> World:
+        """The full problem with its noise, from the roots of the policy's tree."""
+        problem, plan, roots = self.pipeline.problem, policy.plan, policy.roots
+        assert plan is not None and roots is not None
+        path = plan.carry_out(problem, np.median(roots, axis=0), plan.path.steps)
+        return World(problem, plan.space, None, self.randomness.along(path), roots, path.steps)
 
     def _make(self, state: Array, n: int, roots: Array, previous: Policy | None = None) -> Policy:
         pipeline = self.pipeline

@@ -20,8 +20,7 @@ class LocalModels:
 
     def __init__(self, scaled: ScaledModel, constraints: ConstraintRows, path: Path) -> None:
         self._scaled = scaled
-        margin = MARGIN * scaled.around(path).coarseness(path.states) if constraints.count else 0.0
-        self.margins = np.full((len(path.states), constraints.count), margin)
+        self.margins = np.full((len(path.states), constraints.count), MARGIN)
         self.margins[-1, constraints.equality] = 0.0
         self.kinks: KinkedCost | None = None  # once the cost is known to have some
         self.age, self.refresh = 0, True  # of the second derivatives
@@ -55,13 +54,16 @@ class LocalModels:
         self._units[:-1] = np.maximum(self._units[0], lengths[:-1].max(axis=0))
         self._units[-1] = np.maximum(self._units[-1], lengths[-1])
         units = np.where(self._units > 0, self._units, 1.0)
+        margins = (
+            self.margins * lengths * (self.frame.coarseness(path.states) if lengths.size else 1)
+        )
         return LocalModel(
             path=path,
             guess=guess,
             frame=self.frame,
             slopes=slopes,
             curvatures=self._curvatures,
-            rows=RowModel(normals, bend, self.margins * lengths, units),
+            rows=RowModel(normals, bend, margins, units),
             gaps_allowed=leaves_gaps(self._scaled.model, self.frame),
             planes=self.kinks.planes(path, curvatures is not None) if self.kinks else None,
         )

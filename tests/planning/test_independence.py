@@ -28,7 +28,7 @@ ENVS = {
     ),
 }
 # Each is a seed, the step that it starts at, and the factor on its start, if one is given.
-EPISODES = [(0, 0, None), (1, 0, None), (2, 3, 0.7), (3, 5, 0.6), (4, 0, 1.4), (5, 1, 1.0)]
+EPISODES = [(0, 0, None), (1, 0, None), (2, 3, 0.7), (3, 5, 0.6), (4, 0, 1.4), (5, 2, 1.0)]
 
 
 def controls(env, planner, seed, step, factor):
