@@ -33,7 +33,8 @@ class Candidate(NamedTuple):
 
     tree: ValueTree
     trial: Episodes
-    regret: float  # of the policy before it, as a share of the cost
+    regret: float  # of the policy before it, as a share of `scale`
+    scale: float  # of an episode's cost
 
     @property
     def cost(self) -> Estimate:
@@ -85,7 +86,7 @@ class Passes:
             # The first tree was grown around a plan, so it always gets a second.
             # Each pass takes as long as all before it, so a wide one is asked to gain more.
             enough = min(_SETTLED * max(nodes / 512, 1), DOUBTFUL / 2)
-            settled |= len(tried) > 1 and best is latest and latest.regret < enough
+            settled |= len(tried) > 1 and best is latest and _agree(*tried[-2:], enough)
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
                 gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret
@@ -131,7 +132,7 @@ class Passes:
         widths = [level.widths for level in tree.levels[1:]]
         trial = world.run(tree.controls, episodes, TRIAL_SEED, widths=widths)
         scale = max(path.cost_scale, abs(float(np.median(trial.charged(price)))))
-        return Candidate(tree, trial, regret / scale)
+        return Candidate(tree, trial, regret / scale, scale)
 
     def _work(self, width: int) -> float:
         """Roughly the arithmetic of a pass."""
@@ -157,6 +158,12 @@ class Passes:
         )[0]
         effects = 10 * np.linalg.norm((after[:-1] - after[-1]) @ gauge, axis=1)
         return self.span * np.clip(spread / 4 / np.maximum(effects, 1e-300), 1e-4, 1.0)
+
+
+def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:
+    """Two coarse trees can share a bias, and so a policy. Their values then still differ."""
+    old, new = (float(each.tree.levels[0].values.mean()) for each in (before, latest))
+    return latest.regret < enough and abs(new - old) < 2 * enough * latest.scale
 
 
 def _clearly_worse(latest: Candidate, best: Candidate) -> bool:
