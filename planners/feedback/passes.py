@@ -163,6 +163,9 @@ class Passes:
 def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:
     """Two coarse trees can share a bias, and so a policy. Their values then still differ."""
     old, new = (float(each.tree.levels[0].values.mean()) for each in (before, latest))
+    change = latest.trial.excess(before.trial, latest.tree.price)
+    if -change.mean > max(_SETTLED * latest.scale, change.error):  # its episodes are still gaining
+        return False
     return latest.regret < enough and abs(new - old) < 2 * enough * latest.scale
 
 

@@ -10,6 +10,7 @@ from planners.feedback.world import Episodes
 _LEAST_RISK = 1e-6  # Gaussian noise allows nothing to be certain
 _DEAREST = 1e3  # price of a breach, in costs of an episode
 _WORTHWHILE = 3e-3  # of the cost: the least saving for which a price is lowered again
+_BRACKET = 1.5  # prices within this factor are as good as one
 _FEW, _MANY = 64, 1024  # episodes that try a policy out; a risk needs many
 
 
@@ -45,6 +46,14 @@ class Pricing:
             stalled = any(5 * p < self.price and risk > 0.9 * r for p, r in self._history)
             self.found = stalled or self.price == _DEAREST * self.scale
         self.price = min(self.price * self._factor(self.risk), _DEAREST * self.scale)
+        # Where one route gives way to another the risk jumps, and no price between them will do.
+        safe = min((price for price, r in self._history if r <= self.risk), default=np.inf)
+        unsafe = max((price for price, r in self._history if r > self.risk), default=0.0)
+        if unsafe < safe < np.inf:
+            self.found |= safe < _BRACKET * unsafe
+            self.price = (
+                self.price if unsafe < self.price < safe else np.sqrt(unsafe * safe) or safe
+            )
 
     def cheapest(self, trials: Sequence[Episodes], dearest: float) -> int | None:
         """Which trial is best, of those that meet the risk or else that chance could make safest.

@@ -104,7 +104,12 @@ class ValueTree:
         if not len(plan.spacings):
             return choose(exact, len(states), self.space, plan)
         controls = choose(partial(self.outcomes, states, n), len(states), self.space, plan)[0]
-        return improve(exact, self.space, controls, np.maximum(plan.spacings[-1], self._finest))
+        spacing = np.maximum(plan.spacings[-1], self._finest)
+        if (
+            len(plan.first) == 1
+        ):  # with no grid to start from, the search may have ended further off
+            controls = improve(exact, self.space, controls, 2 * spacing)[0]
+        return improve(exact, self.space, controls, spacing)
 
     def tries(self, n: int, fine: bool = False) -> Tries:
         """Which controls are tried at step n."""
