@@ -11,8 +11,8 @@ import numpy as np
 from planners.core.budget import NEVER, Deadline
 from planners.core.compiled import planning
 from planners.feedback.passes import TRIAL_SEED
-from planners.horizon.tail import charged_trees
 from planners.feedback.world import World
+from planners.horizon.tail import charged_trees
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
 from planners.planning.stats import Stats
