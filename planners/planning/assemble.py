@@ -44,7 +44,9 @@ def assemble(
         # A deviation far smaller than what one switch of the controls does changes no decision.
         radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
     elif not bounded and found.smooth and quadratic and feedback and deadline.remaining > 0:
-        tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, EXTENTS[feedback])
+        # A linear model's quadratic fails only where bounds begin or cease to bind, which shows.
+        extent = 1.0 if isinstance(model, LinearModel) and feedback == "rbf" else EXTENTS[feedback]
+        tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, extent)
         radius = max(reach, _LEAST_RADIUS, radius)
     elif not bounded and not found.smooth:
         radius = max(radius, _rounding_drift(scaled, path, frame.coordinates))

@@ -63,6 +63,8 @@ def _doubtful(trees: Trees, found: Polished | None) -> bool:
     model, path = trees.scaled.model, found.path
     if found.minima > 1:
         return True
+    if trees.scaled.one_field and not trees.scaled.small:  # most of its cost may be beyond control
+        return False
     # A cost that measures the distance to a goal, and stays high to the end, may mean a trap.
     ways = np.vstack([trees.scaled.space.rest, path.controls.mean(axis=0)])
     staying = model.step_cost(path.states[[-1, -1]], ways, path.steps[-1]).min()
