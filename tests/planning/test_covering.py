@@ -159,3 +159,12 @@ def test_a_tolerance_adds_the_best_path_of_solves_tree():
 def test_controls_are_all_that_a_tree_branches_over():
     problem = integrator(control_bounds=None, control_set=[-2, -1, 0])
     assert set(closed_loop(problem, controls=[[-1], [0]]).controls.ravel()) == {-1, 0}
+
+
+@pytest.mark.parametrize("name", ["Heat", "VanDerPol"])
+def test_a_level_is_drawn_after_an_episode_that_needed_no_tree(name):
+    env = gym.make(f"tsa_gym/{name}-v0", horizon=0.5, dt=0.05)
+    episode = rollout(env, planner := TSAPlanner(env))
+    values = planner.plot_level(5).axes[0].collections[0].get_array()
+    remaining = planner.value(np.append(episode.states[5], 0.5))
+    assert values.min() < remaining < values.max()
