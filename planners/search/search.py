@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from planners.core.model import Model
 from planners.core.path import Path, Policy, best
 from planners.polish.facets import with_facets
 from planners.polish.polish import OUT_OF_TIME, Polished, polish
@@ -21,6 +22,7 @@ _LEAVES = 256  # from which those are picked
 _FIRST_LEVELS = 13
 _SAME = 0.01  # of the cost: a round that comes this near to the best path has found it again
 _KINK_REACHES = (0.03, 1.0, 0.03)  # in the frame: a kink may also lie a whole Newton step away
+_CHORD_ENDS = 24
 _EASY = 10  # Newton steps; a polish that needs more hints at other basins
 _RETIMINGS = 5
 _REGROWTHS = 12
@@ -61,7 +63,7 @@ def _doubtful(trees: Trees, found: Polished | None) -> bool:
     if found is None or found.path.violations.any():
         return True
     model, path = trees.scaled.model, found.path
-    if found.minima > 1:
+    if found.minima > 1 or _goes_round_an_obstacle(model, path):
         return True
     if trees.scaled.one_field and not trees.scaled.small:  # most of its cost may be beyond control
         return False
@@ -70,6 +72,21 @@ def _doubtful(trees: Trees, found: Polished | None) -> bool:
     staying = model.step_cost(path.states[[-1, -1]], ways, path.steps[-1]).min()
     left = path.discounts[-1] * (path.costs[-1] + len(path.controls) * staying)
     return bool(path.costs.min() >= 0 and left > path.cost / 2)
+
+
+def _goes_round_an_obstacle(model: Model, path: Path) -> bool:
+    """Whether a chord of the path leaves the feasible states. The other side is then a route."""
+    if not model.is_constrained:
+        return False
+    levels = np.unique(np.linspace(0, len(path.controls), _CHORD_ENDS).astype(int))
+    ends = path.states[levels[np.array(np.triu_indices(len(levels), 1))]]
+    points = np.vstack([*ends, ends.mean(axis=0)])
+    for n in path.start + levels[1 :: len(levels) // 4 + 1]:
+        first, second, middle = np.split(model.constraint_values(points, int(n)), 3)
+        room = 1e-6 * np.abs(first - second).max(axis=0)  # for the rounding of an affine one
+        if ((np.maximum(first, second) <= 0) & (middle > room)).any():
+            return True
+    return False
 
 
 def _round(

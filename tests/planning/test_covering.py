@@ -8,7 +8,7 @@ import gymnasium as gym
 import hard_problems as hard
 import numpy as np
 import pytest
-from families import disguised, doors, stock
+from families import disguised, doors, reef, stock
 from grid_optimum import GridOptimum, regret
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -42,6 +42,13 @@ def test_a_route_that_pays_late_is_found(problem, best):
 def test_orders_with_a_fixed_charge_are_timed_as_on_a_grid():
     problem, _, grid, *_ = stock(np.random.default_rng(40))
     assert closed_loop(problem).cost < 1.005 * GridOptimum(problem, **grid).cost()
+
+
+def test_the_other_side_of_an_obstacle_is_tried():
+    rng = np.random.default_rng(9115)
+    problem, _, grid, *_ = reef(rng)
+    best = GridOptimum(problem, **grid | {"points": 101, "levels": 5}).cost()
+    assert closed_loop(disguised(problem, rng)[0]).cost < best
 
 
 def test_the_noise_is_left_to_choose_between_two_targets():
