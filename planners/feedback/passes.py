@@ -86,7 +86,7 @@ class Passes:
             # The first tree was grown around a plan, so it always gets a second.
             # Each pass takes as long as all before it, so a wide one is asked to gain more.
             enough = min(_SETTLED * max(nodes / 512, 1), DOUBTFUL / 2)
-            settled |= len(tried) > 1 and best is latest and _agree(*tried[-2:], enough)
+            settled |= len(tried) > 1 and best is latest and _agree(tried[-2], latest, enough)
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
                 gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret
