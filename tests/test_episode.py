@@ -43,3 +43,19 @@ def test_an_environment_whose_reset_takes_nothing_and_whose_info_is_none():
 
     episode = rollout(Bare(), lambda obs: 5)
     assert (episode.states.tolist(), episode.cost) == ([[0], [1]], 2)
+
+
+def test_an_action_of_unlike_parts_is_recorded():
+    class Lever(gym.Env):
+        observation_space = gym.spaces.Discrete(1)
+        action_space = gym.spaces.Tuple([gym.spaces.Discrete(2), gym.spaces.Box(0, 1, (2,))])
+
+        def reset(self, *, seed=None, options=None):
+            return 0, {}
+
+        def step(self, action):
+            return 0, action[0] + action[1].sum(), True, False, {}
+
+    episode = rollout(Lever(), lambda obs: (1, np.array([0.5, 0.25])))
+    assert episode.cost == -1.75
+    assert episode.controls[0][1].tolist() == [0.5, 0.25]

@@ -39,7 +39,7 @@ class Pilot:
 
     def controls(self, states: Array, steps: list[int]) -> Array:
         """The (k, m) controls. A final state, which vector loops pass too, gets zeros."""
-        problem = self.pipeline.problem
+        problem, states = self.pipeline.problem, states.copy()  # a caller may reuse its array
         controls = np.zeros((len(states), problem.control_dim))
         before = self.find(states, steps)
         after: list[Episode | None] = [None] * len(states)
