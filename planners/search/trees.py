@@ -185,6 +185,8 @@ class Trees:
         if gauge.shape[1] == 1 and self.scaled.space.members is None:
             # A line is soon covered, and what is then scarce is controls.
             times = round((width / 2) ** 0.5)
+            if self.controls is None:
+                branch = _with_whole_range(self.scaled.space, 2 * self.span(known), branch)
             branch, width = repeated(branch, lambda nodes: times), 2 * width // max(times, 1)
         if known is not None and self.scaled.space.members is None:
             branch = _with_controls_of(known, hold, branch)
@@ -229,6 +231,14 @@ class Trees:
                 "this dt: if not, raise substeps." + dropped_errors(self.scaled.model)
             )
         return path
+
+
+def _with_whole_range(space: ControlSpace, span: Array, branch: Branching) -> Branching:
+    """`span` follows the start's size, which says nothing of how far the good states are."""
+    if (span >= space.half_range).all():
+        return branch
+    beyond = space.everywhere(2 * space.half_range, span)
+    return lambda *node: np.concatenate([branch(*node), beyond(*node)], axis=1)
 
 
 def _with_controls_of(path: Path, hold: int, branch: Branching) -> Branching:

@@ -51,6 +51,13 @@ def test_the_other_side_of_an_obstacle_is_tried():
     assert closed_loop(disguised(problem, rng)[0]).cost < best
 
 
+def test_a_start_near_zero_does_not_hide_the_large_controls():
+    rng = np.random.default_rng(18003)
+    problem, _, grid, *_ = doors(rng)
+    best = GridOptimum(problem, **grid).cost()
+    assert closed_loop(disguised(problem, rng)[0]).cost < 1.005 * best
+
+
 def test_the_noise_is_left_to_choose_between_two_targets():
     assert excess(hard.delayed_choice(), 1.0, LINE) < 0.005
 
