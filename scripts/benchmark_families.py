@@ -112,12 +112,12 @@ def _summary(scores: list[Score]) -> list[str]:
 
 
 def widths(seeds: range) -> None:
-    """The noisy two-entry seeds of the range, at each width."""
-    chosen = [s for s in seeds if s // len(FAMILIES) % 2 and s % len(FAMILIES) in (1, 2, 5)][:6]
+    """The first noisy seeds of `doors` and `brink`, at each width."""
+    chosen = [s for s in seeds if s // len(FAMILIES) % 2 and s % len(FAMILIES) in (3, 5)][:6]
     print(
         f"Seeds {chosen}\n\n| `width` | Median excess | Worst | First action |\n|--:|--:|--:|--:|"
     )
-    for width in (32, 128, 512, 2048):
+    for width in (24, 96, 384):
         scores = [score(seed, width=width) for seed in chosen]
         excess, seconds = [each.excess for each in scores], [each.seconds for each in scores]
         print(
