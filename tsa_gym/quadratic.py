@@ -9,12 +9,9 @@ import numpy as np
 
 from tsa_gym import checks, matrices
 from tsa_gym.arrays import Array, Batched, Gradients, Matrix
-from tsa_gym.derivatives import central_gradient
+from tsa_gym.differences import UNBOUNDED, lengthening, partials
 from tsa_gym.matrices import Product
-from tsa_gym.probes import DOUBLE
 from tsa_gym.schedule import read_schedule, value_at
-
-_FREE = -np.inf, np.inf
 
 
 class QuadraticCost:
@@ -90,7 +87,7 @@ class QuadraticCost:
             return gradient + checks.borrowed("terminal_gradient", given, states.shape)
         if self.terminal_cost is None:
             return gradient
-        return gradient + central_gradient(self._added, states, self._nudges(states)[0], _FREE)
+        return gradient + partials(self._added, states, self._nudges(states)[0])
 
     def reference_at(self, t: float) -> Array:
         """What the outputs should be at time t, (p,)."""
@@ -123,17 +120,16 @@ class QuadraticCost:
         if self.running_gradient is not None:
             pair = self.running_gradient(states.copy(), controls.copy(), t)
             return checks.returned_pair("running_gradient", pair, states, controls)
-        nudges, bounds = self._nudges(states), getattr(self.problem, "control_bounds", _FREE)
+        nudges = self._nudges(states)
+        bounds = UNBOUNDED if self.problem is None else self.problem.control_bounds
         rate = partial(self._added_rate, t=t)
-        by_state = central_gradient(rate, states, nudges[0], _FREE, controls)
-        return by_state, central_gradient(
-            lambda u, y: rate(y, u), controls, nudges[1], bounds, states
-        )
+        by_state = partials(rate, states, nudges[0], UNBOUNDED, controls)
+        return by_state, partials(lambda u, y: rate(y, u), controls, nudges[1], bounds, states)
 
     def _nudges(self, states: Array) -> tuple[Any, Any]:
         """For the states and the controls. Near zero their own sizes would be lost in rounding."""
         if (problem := self.problem) is None:
             return 1e-5, 1e-5
-        share = 1e-5 * (problem.precision / DOUBLE) ** (1 / 3)
+        share = 1e-5 * lengthening(problem.precision, 3)
         sizes = np.abs(states).max(axis=1, keepdims=True, initial=problem.state_scale / 100)
         return share * sizes, share * np.ptp(problem.working_bounds, axis=0)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from tsa_gym import checks
 from tsa_gym.arrays import Array, Batched, Gradients
-from tsa_gym.constraints import KINDS, Constraints
+from tsa_gym.constraints import KINDS
 from tsa_gym.control_range import working_bounds
 from tsa_gym.derivatives import Jacobians
 from tsa_gym.functions import (
@@ -27,6 +27,7 @@ from tsa_gym.functions import (
 from tsa_gym.grid import Grid, Mesh
 from tsa_gym.guard import Guard
 from tsa_gym.limits import MAX_UNKNOWNS
+from tsa_gym.model_base import ModelBase
 from tsa_gym.pickling import PicklesFunctions
 from tsa_gym.probes import DOUBLE, Probes
 from tsa_gym.schemes.stepper import Stepper
@@ -39,7 +40,7 @@ _ONE_INPUT = (
 _JACOBIANS = ("step", "running_cost", "terminal_cost")
 
 
-class SteppedProblem(Constraints, PicklesFunctions):
+class SteppedProblem(ModelBase, PicklesFunctions):
     """What `Problem` is built on; see it for the arguments.
 
     The methods take the step index n. They hand the user's functions copies and check the shapes

@@ -1,14 +1,15 @@
 """Descent with feedback, for paths so unstable that open-loop controls cannot be optimised."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from planners.baselines.linearisation import Linearisation
 from planners.baselines.open_loop import descend_open_loop
-from planners.baselines.shooting import Penalty, Plan, merit, simulate, track
+from planners.baselines.shooting import Penalty, Trajectory, merit, simulate, track
 from planners.baselines.sweeps import sweep_back
+from planners.core.model import Wrapped
 from tsa_gym import Problem
 from tsa_gym.arrays import Array
 
@@ -16,7 +17,7 @@ MAX_UNKNOWNS = 200  # each iteration forms d × d matrices at every step
 _GROWTH = 1e3  # its square is the conditioning that L-BFGS-B would meet
 
 
-def is_unstable(plan: Plan) -> bool:
+def is_unstable(plan: Trajectory) -> bool:
     """Whether a small change to the start grows a thousandfold under the same controls."""
     if not np.isfinite(plan.cost):
         return True
@@ -27,8 +28,8 @@ def is_unstable(plan: Plan) -> bool:
 
 
 def descend_with_feedback(
-    plan: Plan, penalty: Penalty | None, iterations: int, tolerance: float
-) -> Plan:
+    plan: Trajectory, penalty: Penalty | None, iterations: int, tolerance: float
+) -> Trajectory:
     """Gauss–Newton steps, each tried in closed loop. The result carries its gains."""
     problem = plan.problem
     model = problem if penalty is None else cast(Problem, _Penalised(problem, penalty))
@@ -52,16 +53,14 @@ def descend_with_feedback(
     return plan
 
 
-class _Penalised:
+class _Penalised(Wrapped):
     """A problem whose steps also pay a penalty on their constraints."""
 
-    jacobians, is_linear_quadratic = None, False
+    is_linear_quadratic = False
 
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
+        super().__init__(problem)
         self._problem, self._penalty = problem, penalty
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._problem, name)
 
     def step_cost(self, states: Array, controls: Array, n: int) -> Array:
         problem = self._problem

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from planners.baselines.differences import Function, coarseness, directional, hessian, partials
 from planners.core.path import Path
 from planners.core.units import relative_units
 from tsa_gym import Problem
 from tsa_gym.arrays import Array
+from tsa_gym.differences import Function, directional, hessian, lengthening, partials
 
 _NUDGE = 1e-4  # of an entry's scale: small for first differences, yet clear of noise in second ones
 
@@ -34,7 +34,7 @@ class Linearisation:
         self._watched = np.zeros((0 if watched is None else len(watched), self.points.shape[1]))
         self._watched[:, :size] = 0.0 if watched is None else watched
         ranges = np.ptp(problem.working_bounds, axis=0)
-        nudge = _NUDGE * coarseness(problem, 4)
+        nudge = _NUDGE * lengthening(problem.precision, 4)
         control_nudge = nudge * np.where(ranges > 0, ranges, 1.0)
         self._curvature: Array | None = None
         self._linear = problem.homogeneous() if problem.is_linear_quadratic else None

@@ -14,7 +14,7 @@ from planners.baselines.programs.program import Solution
 from planners.baselines.programs.solver import convex_solver
 from planners.baselines.replanning import Replanner
 from planners.baselines.rounding import ROUNDINGS, Rounding
-from planners.baselines.shooting import Plan, simulate, track
+from planners.baselines.shooting import Trajectory, simulate, track
 from planners.core.fingerprint import Snapshot
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
@@ -24,7 +24,7 @@ _TOLERANCE = 1e-8  # shooting stops when several iterations gain less than this 
 
 
 class _Memory(NamedTuple):
-    plan: Solution | Plan
+    plan: Solution | Trajectory
     carry: Array | float
 
 
@@ -71,7 +71,7 @@ class MPCPlanner(Replanner[_Memory]):
 
     def _replan(self, state: Array, n: int, memory: _Memory | None) -> tuple[Array, _Memory]:
         last, carry = memory or (None, 0.0)
-        plan: Solution | Plan | None = None
+        plan: Solution | Trajectory | None = None
         if self._convex is not None:
             plan = self._convex.solve(state, n, last if isinstance(last, Solution) else None)
         if plan is None:
@@ -84,7 +84,7 @@ class MPCPlanner(Replanner[_Memory]):
             control, carry = self._rounding.step(control, carry)
         return control, _Memory(plan, carry)
 
-    def _start(self, state: Array, n: int) -> Plan:
+    def _start(self, state: Array, n: int) -> Trajectory:
         """Shooting from open-loop guesses, and from LQR if that already does better."""
         problem, iterations = self.problem.guarded(), 10 * self.iterations
         found = solve_open_loop(
@@ -99,22 +99,24 @@ class MPCPlanner(Replanner[_Memory]):
         guesses += [rival] if rival.cost < found.cost else []
         return min([*(self._improve(plan, iterations) for plan in guesses), found], key=rank)
 
-    def _continue(self, state: Array, n: int, last: Solution | Plan) -> Plan:
+    def _continue(self, state: Array, n: int, last: Solution | Trajectory) -> Trajectory:
         problem, tail = self.problem.guarded(), slice(n - self.problem.n_steps, None)
         controls = np.clip(last.controls[tail], *problem.control_bounds)
         if isinstance(last, Solution) or last.gains is None:
             guess = simulate(problem, state, controls)
         else:
             guess = track(problem, state, controls, last.gains[tail], last.states[:-1][tail])
-        known = last.multipliers if isinstance(last, Plan) else None
+        known = last.multipliers if isinstance(last, Trajectory) else None
         return self._improve(guess, self.iterations, None if known is None else known[tail])
 
-    def _improve(self, plan: Plan, iterations: int, multipliers: Array | None = None) -> Plan:
+    def _improve(
+        self, plan: Trajectory, iterations: int, multipliers: Array | None = None
+    ) -> Trajectory:
         with_feedback = self.problem.state_dim <= MAX_UNKNOWNS and is_unstable(plan)
         descend = descend_with_feedback if with_feedback else None
         return improve(plan, iterations, _TOLERANCE, multipliers, descend)
 
-    def _warn_of_doubts(self, plan: Plan) -> None:
+    def _warn_of_doubts(self, plan: Trajectory) -> None:
         if not np.isfinite(plan.cost):
             message = "Every plan that MPC tried overflows from this state; its action is a guess."
             message += dropped_errors(plan.problem)

@@ -8,11 +8,13 @@ import numpy as np
 from scipy import optimize
 
 from planners.baselines.ignored import refuse_until
-from planners.baselines.shooting import ROUNDING, Penalty, Plan, gradient, merit, simulate
+from planners.baselines.shooting import ROUNDING, Penalty, Trajectory, gradient, merit, simulate
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
 
-Descent = Callable[[Plan, Penalty | None, int, float], Plan]  # iterations and tolerance last
+Descent = Callable[
+    [Trajectory, Penalty | None, int, float], Trajectory
+]  # iterations and tolerance last
 
 _PATIENCE = 8  # iterations, over which a gain below the tolerance ends a run
 _MULTIPLIER_UPDATES = 12
@@ -28,7 +30,7 @@ def solve_open_loop(
     seed: int = 0,
     iterations: int = 2000,
     tolerance: float = 1e-11,
-) -> Plan:
+) -> Trajectory:
     """The best of several local minima over the control bounds, from `state` at `step`.
 
     The first start is the best of a few constant controls, and the rest are random.
@@ -55,7 +57,7 @@ def starting_guesses(problem: Problem, starts: int, step: int = 0, seed: int = 0
     return guesses
 
 
-def rank(plan: Plan) -> tuple[float, float]:
+def rank(plan: Trajectory) -> tuple[float, float]:
     """A key that puts feasible plans first, by cost, and then the others, by violation."""
     if not np.isfinite(plan.cost):
         return np.inf, np.inf
@@ -63,12 +65,12 @@ def rank(plan: Plan) -> tuple[float, float]:
 
 
 def improve(
-    plan: Plan,
+    plan: Trajectory,
     iterations: int,
     tolerance: float,
     multipliers: Array | None = None,
     descend: Descent | None = None,
-) -> Plan:
+) -> Trajectory:
     """The local minimum that `plan` leads to; the least violation if none is feasible.
 
     `descend` minimises the cost and a penalty, and is L-BFGS-B by default.
@@ -99,8 +101,8 @@ def improve(
 
 
 def descend_open_loop(
-    plan: Plan, penalty: Penalty | None, iterations: int, tolerance: float
-) -> Plan:
+    plan: Trajectory, penalty: Penalty | None, iterations: int, tolerance: float
+) -> Trajectory:
     """L-BFGS-B on the controls."""
     problem, shape = plan.problem, plan.controls.shape
     low, high = (np.broadcast_to(bound, shape) for bound in problem.control_bounds)

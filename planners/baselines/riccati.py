@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from planners.baselines.ignored import refuse_until
+from planners.polish.riccati import RiccatiMap
 from tsa_gym import Problem, checks
 from tsa_gym.arrays import Array
 from tsa_gym.limits import MAX_DENSE_UNKNOWNS
@@ -37,36 +38,28 @@ def riccati_path(problem: Problem) -> RiccatiPath:
         steer = linalg.cho_solve(linalg.cho_factor(problem.R), problem.B.T)
     except linalg.LinAlgError:
         raise ValueError("The Riccati solution needs a positive definite R.") from None
-    identity = np.eye(size)
-    A = dense(problem.A) - problem.discount / 2 * identity
-    flow, reach, cost = _interval_map(A, problem.B @ steer, dense(problem.Q), problem.dt)
-
-    weights, closed_loops = [dense(problem.Qf)], []
+    A = dense(problem.A) - problem.discount / 2 * np.eye(size)
+    step = _interval_map(A, problem.B @ steer, dense(problem.Q), problem.dt)
+    weights = [dense(problem.Qf)]
     for _ in range(problem.n_steps):
-        closed_loops.append(linalg.solve(identity + reach @ weights[-1], flow))
-        weights.append(cost + flow.T @ weights[-1] @ closed_loops[-1])
+        weights.append(step(weights[-1]))
     path = [problem.initial_state]
-    for closed_loop in reversed(closed_loops):
-        path.append(closed_loop @ path[-1] / np.sqrt(problem.step_discount))
+    for later in reversed(weights[:-1]):
+        path.append(step.closed_loop(later) @ path[-1] / np.sqrt(problem.step_discount))
     states = np.array(path)
     costates = np.array([P @ y for P, y in zip(reversed(weights), states, strict=True)])
     return RiccatiPath(states, -costates @ steer.T, (states * costates).sum(axis=1))
 
 
-def _interval_map(A: Array, G: Array, Q: Array, dt: float) -> tuple[Array, Array, Array]:
-    """(Φ, Γ, W) such that P(t) = W + ΦᵀP(t + dt)(I + ΓP(t + dt))⁻¹Φ, exactly."""
+def _interval_map(A: Array, G: Array, Q: Array, dt: float) -> RiccatiMap:
+    """The exact map from P(t + dt) to P(t)."""
     size = len(A)
     hamiltonian = np.block([[A, -G], [-Q, -A.T]])
     # The exponential overflows on a stiff A, so take a short interval and double it.
     halvings = int(np.ceil(np.log2(max(np.linalg.norm(hamiltonian, 1) * dt, 1.0))))
     backward = linalg.expm(-hamiltonian * dt / 2**halvings)
     flow = linalg.inv(backward[:size, :size])
-    reach, cost = flow @ backward[:size, size:], backward[size:, :size] @ flow
+    step = RiccatiMap(flow, flow @ backward[:size, size:], backward[size:, :size] @ flow)
     for _ in range(halvings):
-        coupling = linalg.inv(np.eye(size) + reach @ cost)
-        flow, reach, cost = (
-            flow @ coupling @ flow,
-            reach + flow @ coupling @ reach @ flow.T,
-            cost + flow.T @ cost @ coupling @ flow,
-        )
-    return flow, reach, cost
+        step = step.doubled()
+    return step

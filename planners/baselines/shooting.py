@@ -6,16 +6,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from planners.baselines.differences import coarseness, partials
 from tsa_gym import Problem
 from tsa_gym.arrays import Array
+from tsa_gym.differences import lengthening, partials
 
 _NUDGE = 1e-6
 ROUNDING = 1e-6  # of each entry's size; observations and actions are float32
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Trajectory:
     """Controls up to the horizon, and what they lead to."""
 
     problem: Problem
@@ -84,19 +84,19 @@ class Penalty:
         return self(problem.step_residuals(states, controls, after, n), k)
 
 
-def merit(plan: Plan, penalty: Penalty | None) -> float:
+def merit(plan: Trajectory, penalty: Penalty | None) -> float:
     """The plan's cost and its penalty."""
     if penalty is None or not np.isfinite(plan.cost):
         return plan.cost
     return plan.cost + float(penalty(plan.constraints).sum())
 
 
-def simulate(problem: Problem, state: Array, controls: Array) -> Plan:
+def simulate(problem: Problem, state: Array, controls: Array) -> Trajectory:
     """Apply `controls` over the last len(controls) steps of the horizon."""
     return follow(problem, state, len(controls), lambda k, _: controls[k])
 
 
-def track(problem: Problem, state: Array, controls: Array, gains: Array, path: Array) -> Plan:
+def track(problem: Problem, state: Array, controls: Array, gains: Array, path: Array) -> Trajectory:
     """The same with feedback: u = controls − gains·(y − path), within the bounds."""
     low, high = problem.control_bounds
 
@@ -108,7 +108,7 @@ def track(problem: Problem, state: Array, controls: Array, gains: Array, path: A
 
 def follow(
     problem: Problem, state: Array, steps: int, policy: Callable[[int, Array], Array]
-) -> Plan:
+) -> Trajectory:
     """Apply policy(k, state) over the last `steps` steps of the horizon."""
     first, constrained = problem.n_steps - steps, problem.is_constrained
     states, controls = np.empty((steps + 1, len(state))), np.empty((steps, problem.control_dim))
@@ -126,10 +126,10 @@ def follow(
     for row, found in zip(values, residuals, strict=False):
         row[: len(found)] = found
     finite = np.isfinite(cost) and np.isfinite(states).all() and (values < np.inf).all()
-    return Plan(problem, controls, states, float(cost) if finite else np.inf, values)
+    return Trajectory(problem, controls, states, float(cost) if finite else np.inf, values)
 
 
-def gradient(plan: Plan, penalty: Penalty | None = None) -> Array:
+def gradient(plan: Trajectory, penalty: Penalty | None = None) -> Array:
     """The gradient of the plan's cost, plus any penalty, by its controls."""
     with np.errstate(all="ignore"):
         if plan.problem.jacobians is None:
@@ -138,7 +138,7 @@ def gradient(plan: Plan, penalty: Penalty | None = None) -> Array:
 
 
 def adjoint_gradient(
-    plan: Plan, penalty: Penalty | None = None, gains: Array | None = None
+    plan: Trajectory, penalty: Penalty | None = None, gains: Array | None = None
 ) -> Array:
     """`gradient` from the problem's jacobians. With `gains`, later controls answer by −gains·y."""
     problem, discount = plan.problem, plan.problem.step_discount
@@ -160,7 +160,7 @@ def adjoint_gradient(
     return result
 
 
-def _penalty_slopes(plan: Plan, penalty: Penalty, k: int) -> list[Array]:
+def _penalty_slopes(plan: Trajectory, penalty: Penalty, k: int) -> list[Array]:
     """Step k's penalty's gradients by its state, its control and the next state."""
     problem = plan.problem
     point = [plan.states[k], plan.controls[k], plan.states[k + 1]]
@@ -172,18 +172,21 @@ def _penalty_slopes(plan: Plan, penalty: Penalty, k: int) -> list[Array]:
         parts[i] = rows
         return penalty.on_step(problem, k, *parts)
 
-    nudge = _NUDGE * coarseness(problem, 3)
+    nudge = _NUDGE * lengthening(problem.precision, 3)
     slopes = [np.zeros_like(part) for part in point]
     for i in (2,) if problem.control_constraint is None else (0, 1, 2):
-        slopes[i] = partials(partial(charge, i), point[i], np.full(len(point[i]), nudge * sizes[i]))
+        slopes[i] = partials(partial(charge, i), point[i], nudge * sizes[i])
     return slopes
 
 
-def _by_differences(plan: Plan, penalty: Penalty | None) -> Array:
-    """One batch of paths; each pair joins it at the step whose control it changes."""
+def _by_differences(plan: Trajectory, penalty: Penalty | None) -> Array:
+    """One batch of paths; each pair joins it at the step whose control it changes.
+
+    That takes half the steps that `partials` of the whole cost would.
+    """
     problem, (steps, inputs) = plan.problem, plan.controls.shape
     ranges = np.diag(np.ptp(problem.working_bounds, axis=0))
-    nudges = _NUDGE * coarseness(problem, 3) * np.vstack([ranges, -ranges])
+    nudges = _NUDGE * lengthening(problem.precision, 3) * np.vstack([ranges, -ranges])
     states, costs, widths = np.empty((0, problem.state_dim)), np.empty(0), []
     for k, control in enumerate(plan.controls):
         nudged = np.clip(control + nudges, *problem.control_bounds)

@@ -32,6 +32,10 @@ class ControlSpace:
             return controls
         return self.members[self._lookup.query(controls / self.half_range)[1]]
 
+    def inward(self, control: Array, sizes: Array) -> Array:
+        """(m, m): a move of each input by its size, away from its nearer bound."""
+        return np.diag(np.where(self.high - control < control - self.low, -sizes, sizes))
+
     @property
     def relaxed(self) -> "ControlSpace":
         """The box alone."""

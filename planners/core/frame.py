@@ -10,7 +10,6 @@ from functools import cache, cached_property
 import numpy as np
 
 from planners.core.controls import ControlSpace
-from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
@@ -71,9 +70,9 @@ class ScaledModel:
         model, size = self.model, len(self.typical)
         if self.small:
             return True
-        if isinstance(model, LinearModel):
-            return model.problem.grid is None and np.array_equal(model.basis, np.eye(size))
-        if self.reduced or size > MIXED_STATE or getattr(model, "grid", None) is not None:
+        if model.matrices is not None:
+            return model.matrices.mixed_units
+        if self.reduced or size > MIXED_STATE or model.grid is not None:
             return False
         entries = np.abs(self.typical[self.typical != 0])
         return bool(entries.size and np.median(entries) < entries.max() / 100)
@@ -86,7 +85,7 @@ class ScaledModel:
     @property
     def one_field(self) -> bool:
         """Whether the state's entries are known to share a unit."""
-        return self.reduced or getattr(self.model, "grid", None) is not None
+        return self.reduced or self.model.grid is not None
 
     @property
     def small(self) -> bool:
@@ -172,8 +171,7 @@ class ScaledModel:
     def input_effects(self, path: Path) -> Array:
         """(m, d): to first order, what half of each input's range does to the first step."""
         space, centre = self.space, path.controls[0]
-        signs = np.where(space.high - centre < centre - space.low, -1.0, 1.0)
-        moves = np.vstack([np.diag(1e-4 * signs * space.half_range), np.zeros_like(centre)])
+        moves = np.vstack([space.inward(centre, 1e-4 * space.half_range), np.zeros_like(centre)])
         states = np.tile(path.states[0], (len(moves), 1))
         after = self.model.next_states(states, space.relaxed.nearest(centre + moves), path.start)
         return np.nan_to_num((after[:-1] - after[-1]) / 1e-4, posinf=0.0, neginf=0.0)
@@ -181,10 +179,10 @@ class ScaledModel:
     def _linear_share(self, path: Path, span: Array) -> Array:
         """The share of each span over which the input's effect grows; an angle's soon stops."""
         space, shares = self.space, 0.25 ** np.arange(8)
-        if not space.relaxable or isinstance(self.model, LinearModel):
+        if not space.relaxable or self.model.matrices is not None:
             return np.ones_like(span)
         centre = path.controls[0]
-        moves = np.diag(np.where(space.high - centre < centre - space.low, -span, span))
+        moves = space.inward(centre, span)
         controls = np.vstack([*(centre + shares[:, None, None] * moves), centre])
         after = self.model.next_states(
             np.tile(path.states[0], (len(controls), 1)), controls, path.start

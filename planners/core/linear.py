@@ -1,13 +1,14 @@
 """A linear-quadratic problem in the coordinates of a basis."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from planners.core.fingerprint import forecast_key
+from planners.core.model import of_coordinates
 from tsa_gym.arrays import Array, Gradients
-from tsa_gym.constraints import KINDS, Constraints
+from tsa_gym.constraints import KINDS
+from tsa_gym.model_base import Matrices, ModelBase
 from tsa_gym.problem import Problem
 
 
@@ -20,7 +21,7 @@ class _Terms(NamedTuple):
     level: float
 
 
-class LinearModel(Constraints):
+class LinearModel(ModelBase):
     """z' = Fz + Gu + offset(n) at cost (z, u)ᵀW(z, u), where the state is y = z·basis.
 
     Unless it is `homogeneous`, each cost also has a linear and a constant term. Those and the
@@ -36,7 +37,7 @@ class LinearModel(Constraints):
         self.step_discount = problem.step_discount
         self.dt, self.n_steps = problem.dt, problem.n_steps
         for kind in (*KINDS, "until"):
-            setattr(self, kind, _of_coordinates(getattr(problem, kind), basis))
+            setattr(self, kind, of_coordinates(getattr(problem, kind), basis))
         self.homogeneous = problem.reference is None and problem.forcing is None
         self._forced, self._known = problem.forcing is not None, dict[int, _Terms]()
         self._may_change = bool(problem.forecast(0))
@@ -49,11 +50,8 @@ class LinearModel(Constraints):
         weights = np.hstack([dy @ basis.T, du])
         self.weights = (weights + weights.T) / 4
         self.final_weights = problem.final_gradient(basis) @ basis.T / 2
-        self.F, self.G = self.flow[:, :rank].copy(), self.flow[:, rank:].copy()
-
-    def offset(self, n: int) -> Array:
-        """What the forcing adds in step n."""
-        return self._terms(n).offset if self._forced else np.zeros(len(self.basis))
+        own_entries = problem.grid is None and np.array_equal(basis, np.eye(rank))
+        self.matrices = Matrices(self.flow, self.weights, self.final_weights, own_entries)
 
     def next_states(self, states: Array, controls: Array, n: int) -> Array:
         return self._moved(np.concatenate((states, controls), axis=1), n)
@@ -122,11 +120,6 @@ class LinearModel(Constraints):
                 level = problem.step_cost(zero, idle, n, after)
             self._known[n] = _Terms(key, self.basis @ after[0], slope, float(level[0]))
         return self._known[n]
-
-
-def _of_coordinates(function: Callable | None, basis: Array) -> Callable | None:
-    """A function whose first argument is the states, as one of their coordinates."""
-    return function and (lambda states, *rest: function(states @ basis, *rest))
 
 
 def _form(rows: Array, matrix: Array) -> Array:

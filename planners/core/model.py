@@ -1,19 +1,30 @@
 """What the tree algorithms need to know of a problem."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from tsa_gym.arrays import Array, Gradients
+from tsa_gym.model_base import Matrices
 
 
 class Model(Protocol):
-    """A `Problem`, a reduced form of one, or a simulator. See `SteppedProblem` for the methods."""
+    """All that a stage may ask of a `Problem`, a reduced form of one, or a simulator.
+
+    `SteppedProblem` describes the methods, and `ModelBase` has the defaults.
+    """
 
     step_discount: float
     autonomous: bool
+    dt: float
     n_steps: int  # terminal constraints hold after this many
     jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
+    matrices: Matrices | None  # if the step is affine and the costs quadratic
+    grid: Any  # None unless the state's entries are a field's values
+    constraint: Any  # like the next two, the user's function or None
+    control_constraint: Any
+    terminal_constraint: Any
     until: Any  # None where only the clock ends an episode
 
     @property
@@ -30,6 +41,8 @@ class Model(Protocol):
     ) -> Array: ...
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]: ...
+
+    def pair_costs(self, states: Array, controls: Array, n: int) -> Array: ...
 
     def final_cost(self, states: Array) -> Array: ...
 
@@ -50,6 +63,40 @@ class Model(Protocol):
     def pull_back(self, states: Array, controls: Array, n: int, costates: Array) -> Gradients: ...
 
     def final_gradient(self, states: Array) -> Array: ...
+
+
+class Wrapped:
+    """A model that changes another's step, and so has none of its derivatives. The rest is its."""
+
+    jacobians = None
+    matrices: Matrices | None = None
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+
+def altered(model: Any, **changes: Any) -> Any:
+    """A model of the same class, with these attributes in place of its own."""
+    twin = object.__new__(type(model))  # `copy` would pickle a problem's functions
+    vars(twin).update(vars(model), **changes)
+    return twin
+
+
+def of_coordinates(function: Callable | None, basis: Array) -> Any:
+    """A function of the states, and perhaps more, as one of their coordinates. None stays None."""
+    return function and (lambda states, *rest: function(states @ basis, *rest))
+
+
+def advance_finite(model: Model, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
+    """A state that blows up stays put, at an infinite cost, so that no function is given NaN."""
+    after, costs = model.advance(states, controls, n)
+    if not np.isfinite(after.sum()):
+        lost = ~np.isfinite(after.sum(axis=1))
+        after[lost], costs[lost] = states[lost], np.inf
+    return after, costs
 
 
 def all_pairs(states: Array, controls: Array) -> tuple[Array, Array]:

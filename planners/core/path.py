@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from planners.core.model import Model, nan_as_inf, violations
+from planners.core.model import Model, advance_finite, nan_as_inf, violations
 from tsa_gym.arrays import Array
 
 Policy = Callable[[int, Array], Array]  # (level, states) -> controls
@@ -71,12 +71,8 @@ def follow(model: Model, state: Array, steps: range, policy: Policy, count: int 
     states, controls, costs, failures = [np.tile(state, (count, 1))], [], [], []
     for level, n in enumerate(steps):
         controls.append(policy(level, states[-1]))
-        after, cost = model.advance(states[-1], controls[-1], n)
+        after, cost = advance_finite(model, states[-1], controls[-1], n)
         failures.append(violations(model, states[-1], controls[-1], after, n))
-        # A path that has blown up is over: its state is held, so that no function is given NaN.
-        if not np.isfinite(after).all():
-            broken = ~np.isfinite(after).all(axis=1)
-            after[broken], cost[broken] = states[-1][broken], np.inf
         states.append(after)
         costs.append(cost)
     costs.append(model.final_cost(states[-1]))

@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from planners.core.linear import LinearModel
+from planners.core.model import Model
 from planners.core.pod import exact_pod, unit_rows
 from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
@@ -142,7 +143,7 @@ def _slopes_agree(model: LinearModel, steps: int, share: float) -> bool:
     controls = np.zeros((steps, 3, len(low)))
     controls[:, 2] = rng.uniform(low, high, (steps, len(low)))
 
-    def slopes(system: Problem | LinearModel, states: Array) -> Array:
+    def slopes(system: Model, states: Array) -> Array:
         path = [states]
         for n in range(steps):
             path.append(system.next_states(path[-1], controls[n], n))
@@ -206,6 +207,7 @@ def _tamed(apply: Callable[[Array], Array], rows: Array, steps: int) -> Iterator
 def _response_errors(model: LinearModel, starts: Array, steps: int) -> Array:
     """How far the model's free response to each start is from the true one, at each step."""
     true = _orbit(_free_step(model.problem), starts, steps)
-    reduced = _orbit(lambda rows: rows @ model.F.T, starts @ model.basis.T, steps)
+    free = model.flow[:, : len(model.basis)].copy()
+    reduced = _orbit(lambda rows: rows @ free.T, starts @ model.basis.T, steps)
     pairs = zip(true, reduced, strict=True)
     return np.array([np.linalg.norm(y - z @ model.basis, axis=1) for y, z in pairs])

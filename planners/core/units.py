@@ -18,7 +18,7 @@ def relative_units(model: Model, path: Path, typical: Array) -> Array:
     much as the first does, and gets a small unit. The tail of a bump does not, and keeps 1.
     So does every entry on a grid.
     """
-    if getattr(model, "grid", None) is not None:
+    if model.grid is not None:
         return np.ones(len(typical))
     sizes = np.maximum(np.abs(path.states).max(axis=0), np.abs(typical))
     with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ from planners.core.controls import ControlSpace
 from planners.polish.boxqp import box_qp
 from planners.polish.quadratic import Quadratic
 from tsa_gym.arrays import Array
+from tsa_gym.differences import partials
 
 Objective = Callable[[Array], Array]  # (k, m) controls -> cost + discount·value
 
@@ -37,12 +38,11 @@ def search_smooth(
 ) -> Array:
     """The best control near `start`, for an objective with a slope."""
     low, high = (space.low - start) / span, (space.high - start) / span
-    probes = _probes(np.zeros_like(start), low, high)
-    slope = _slope(probes, objective(start + span * probes))
+    slope = partials(lambda moves: objective(start + span * moves), 0 * start, _PROBE, (low, high))
     if not np.isfinite(slope).all():
         return start
-    candidates = _along_newton_step(np.zeros_like(start), slope, hessian, low, high)
-    return _cheapest(objective, space.nearest(start + span * candidates))
+    moves = np.clip(_LENGTHS[:, None] * box_minimisers(hessian, slope[None], low, high), low, high)
+    return _cheapest(objective, space.nearest(start + span * moves))
 
 
 def search_grid(objective: Objective, start: Array, span: Array, space: ControlSpace) -> Array:
@@ -64,38 +64,3 @@ def box_minimisers(hessian: Array, slopes: Array, low: Array, high: Array) -> Ar
     for i in range(len(slopes)):
         box_qp(hessian, slopes[i], low, high, changes[i], free, factor)
     return changes
-
-
-@kernel
-def _probes(centre: Array, low: Array, high: Array) -> Array:
-    """Rows 2a and 2a + 1 move input a down and up, as far as its bounds allow."""
-    probes = np.empty((2 * len(centre), len(centre)))
-    for a in range(len(centre)):
-        for b in range(len(centre)):
-            probes[2 * a, b] = probes[2 * a + 1, b] = centre[b]
-        probes[2 * a, a] = max(centre[a] - _PROBE, low[a])
-        probes[2 * a + 1, a] = min(centre[a] + _PROBE, high[a])
-    return probes
-
-
-@kernel
-def _slope(probes: Array, values: Array) -> Array:
-    slope = np.zeros(probes.shape[1])
-    for a in range(len(slope)):
-        if probes[2 * a + 1, a] > probes[2 * a, a]:
-            slope[a] = (values[2 * a + 1] - values[2 * a]) / (
-                probes[2 * a + 1, a] - probes[2 * a, a]
-            )
-    return slope
-
-
-@kernel
-def _along_newton_step(
-    centre: Array, slope: Array, hessian: Array, low: Array, high: Array
-) -> Array:
-    step = box_minimisers(hessian, slope.reshape(1, -1), low - centre, high - centre)
-    candidates = np.empty((len(_LENGTHS), len(centre)))
-    for i in range(len(_LENGTHS)):
-        for a in range(len(centre)):
-            candidates[i, a] = min(max(centre[a] + _LENGTHS[i] * step[0, a], low[a]), high[a])
-    return candidates

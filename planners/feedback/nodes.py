@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from planners.core.controls import Branching, repeated
-from planners.core.model import Model
+from planners.core.model import Wrapped
 from planners.feedback.patches import directions_for
 from planners.feedback.world import Feedback, World
 from planners.tree.bounded import Guide, by_distance, grow
@@ -113,14 +113,11 @@ def _without_siblings(states: Array, ranks: Array, violated: Array, width: int) 
     return np.arange(0, len(states), 2)
 
 
-class _StepsAlone:
+class _StepsAlone(Wrapped):
     """A path that only places nodes needs no cost, and is never dropped for one."""
 
     is_constrained = False
     step_discount = 1.0
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         return self._model.next_states(states, controls, n), np.zeros(len(states))

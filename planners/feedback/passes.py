@@ -151,8 +151,8 @@ class Passes:
             nodes[level - 1].taken[0],
             np.linalg.norm((sites.faithful @ gauge).std(axis=0)),
         )
-        moves = np.diag(np.where(world.space.high - centre < centre - world.space.low, -0.1, 0.1))
-        controls = world.space.nearest(np.vstack([centre + moves * self.span, centre]))
+        moves = world.space.inward(centre, 0.1 * self.span)
+        controls = world.space.nearest(np.vstack([centre + moves, centre]))
         after = world.advance(
             np.tile(nodes[level - 1].faithful[0], (len(controls), 1)), controls, n
         )[0]

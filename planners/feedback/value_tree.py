@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.core.controls import ControlSpace
-from planners.core.model import Model
+from planners.core.model import Model, advance_finite
 from planners.feedback.choose import Tries, choose, improve, tries
 from planners.feedback.hazard import depths, hazard, limits
 from planners.feedback.level import Level
@@ -126,10 +126,7 @@ class ValueTree:
             return np.vstack([self.outcomes(states[p], n, controls[p], exact) for p in parts])
         model, tried = self.model, controls.reshape(-1, controls.shape[2])
         states = states.repeat(controls.shape[1], axis=0)
-        after, costs = model.advance(states, tried, n)
-        if not np.isfinite(after.sum()):  # such a branch is lost, and no function may be given NaN
-            lost = ~np.isfinite(after.sum(axis=1))
-            after[lost], costs[lost] = states[lost], np.inf
+        after, costs = advance_finite(model, states, tried, n)
         if self.noise.additive:
             to_go = self._aimed(after, n + 1, exact)
         else:

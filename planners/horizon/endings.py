@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from planners.core.model import Model
+from planners.core.model import Model, Wrapped, altered
 from planners.core.path import Path
-from planners.polish.facets import altered
 from tsa_gym.arrays import Array
 
 
@@ -76,20 +75,18 @@ def ending_at(model: Any, stop: int, arrives: bool, kept_out: bool) -> Model:
     return altered(model, **changes, **({"constraint": constraint} if kept_out else {}))
 
 
-class Absorbing:
+class Absorbing(Wrapped):
     """The model with one more entry, which is positive once the episode has ended.
 
     A step that ends it is charged the terminal cost, and leads to the one state `over`, which costs
     nothing and is never left. So a level needs only one node for all the paths that have ended.
     """
 
-    jacobians = until = None
+    until = None
 
     def __init__(self, model: Model, over: Array) -> None:
-        self._model, self._over = model, over
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
+        super().__init__(model)
+        self._over = over
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         model, going = self._model, np.flatnonzero(states[:, -1] <= 0)

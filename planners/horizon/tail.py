@@ -1,24 +1,21 @@
 """What the steps after a `lookahead` window will cost, as a convex quadratic in its last state.
 
-The problem is expanded about one point, as it is at the window's end. The Riccati map of k steps,
-
-    P ↦ H + AᵀP(I + GP)⁻¹A,
-
-composed with itself is that of 2k steps, so any number of steps takes a few dozen products. The
-state has a last entry of one, which carries the drift and the cost's slope.
+The problem is expanded about one point, as it is at the window's end. Its Riccati map is doubled,
+so any number of steps takes a few dozen products. The state has a last entry of one, which
+carries the drift and the cost's slope.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame, ScaledModel
-from planners.core.model import Model, all_pairs
+from planners.core.model import Model, Wrapped, all_pairs, altered
 from planners.core.path import Path, held
 from planners.polish.expansion import Site, expand
-from planners.polish.facets import altered
+from planners.polish.riccati import RiccatiMap
 from planners.search.trees import Trees
 from tsa_gym.arrays import Array
 
@@ -47,9 +44,9 @@ class Tail:
     def charged(self, model: Model) -> Any:
         """The model with this as its terminal cost."""
         changes: dict[str, Any] = {"final_cost": self, "final_gradient": self.gradient}
-        if hasattr(model, "final_weights"):
+        if model.matrices is not None:
             bend = self.coordinates @ self.weights[:-1, :-1] @ self.coordinates.T
-            changes["final_weights"] = bend / 2
+            changes["matrices"] = model.matrices._replace(final_weights=bend / 2)
         return altered(model, **changes)
 
     def _points(self, states: Array) -> Array:
@@ -88,7 +85,7 @@ def tail_after(scaled: ScaledModel, path: Path) -> Tail | None:
     space = scaled.space.relaxed
     if not scaled.space.relaxable:
         assert scaled.space.members is not None
-        model = _Fitted(model, scaled.space.members, space)  # type: ignore[assignment]
+        model = _Fitted(model, scaled.space.members, space)
     room = _REACH * frame.span * space.movable
     control = np.clip(control, space.low + room, space.high - room)
     found = _expanded(model, space, held(model, state, range(stop, stop + 1), control), frame)
@@ -101,21 +98,17 @@ def tail_after(scaled: ScaledModel, path: Path) -> Tail | None:
     return Tail(state, frame.coordinates, weights)
 
 
-class _Fitted:
+class _Fitted(Wrapped):
     """A model between the members of its finite set, where its functions need not be defined.
 
     The step is affine in the control and the cost a parabola in each input, by least squares.
     """
 
-    jacobians = None
-
     def __init__(self, model: Model, members: Array, space: ControlSpace) -> None:
-        self._model, self._space = model, space
+        super().__init__(model)
+        self._space = space
         self._members = members[np.random.default_rng(0).permutation(len(members))[:_MOST_FITTED]]
         self._bent = [len(np.unique(values)) > 2 for values in self._members.T]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         after, costs = self._model.advance(*all_pairs(states, self._members), n)
@@ -130,24 +123,7 @@ class _Fitted:
         return terms[: len(controls)] @ np.linalg.pinv(terms[len(controls) :])
 
 
-class _Riccati(NamedTuple):
-    """The map of some steps."""
-
-    A: Array
-    G: Array
-    H: Array
-
-    def __call__(self, P: Array) -> Array:
-        P = self.H + self.A.T @ P @ np.linalg.solve(np.eye(len(P)) + self.G @ P, self.A)
-        return (P + P.T) / 2
-
-    def doubled(self) -> "_Riccati":
-        A, G, H = self
-        ahead = A @ np.linalg.inv(np.eye(len(A)) + G @ H)
-        return _Riccati(ahead @ A, G + ahead @ G @ A.T, self(H))
-
-
-def _swept(step: _Riccati, weights: Array, count: int) -> Array:
+def _swept(step: RiccatiMap, weights: Array, count: int) -> Array:
     """The weights so many steps earlier, or as many as can be told."""
     while count:
         doubled = step.doubled()
@@ -160,7 +136,7 @@ def _swept(step: _Riccati, weights: Array, count: int) -> Array:
 
 def _expanded(
     model: Model, space: ControlSpace, point: Path, frame: Frame
-) -> tuple[_Riccati, Array] | None:
+) -> tuple[RiccatiMap, Array] | None:
     """One step's map and the terminal weights, about a path of one step that stands still."""
     after, cost = model.advance(point.states[:1], point.controls, point.start)
     costs = np.append(cost, model.final_cost(point.states[1:]))
@@ -182,7 +158,7 @@ def _expanded(
     inverse = np.linalg.pinv(running[np.ix_(inputs, inputs)], hermitian=True)
     B, cross = flow[:, inputs], running[np.ix_(inputs, own)]
     H = running[np.ix_(own, own)] - cross.T @ inverse @ cross
-    return _Riccati(flow[:, own] - B @ inverse @ cross, B @ inverse @ B.T, H), final
+    return RiccatiMap(flow[:, own] - B @ inverse @ cross, B @ inverse @ B.T, H), final
 
 
 def _bordered(hessian: Array, gradient: Array) -> Array | None:

@@ -4,7 +4,6 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.frame import ScaledModel
-from planners.core.linear import LinearModel
 from planners.core.path import Path
 from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
 from planners.horizon.endings import ending
@@ -37,7 +36,7 @@ def assemble(
     model, space, path = scaled.model, scaled.space, found.path
     quadratic = found.quadratic
     frame = scaled.around(path) if quadratic is None else quadratic.frame
-    coarseness = frame.coarseness(path.states)
+    coarseness, linear = frame.coarseness(path.states), model.matrices is not None
     bounded = model.is_constrained or model.until is not None
     tree, radius = None, coarseness * (MARGIN / 2 if bounded else ON_PATH)
     if not bounded and space.members is not None:
@@ -45,7 +44,7 @@ def assemble(
         radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
     elif not bounded and found.smooth and quadratic and feedback and deadline.remaining > 0:
         # A linear model's quadratic fails only where bounds begin or cease to bind, which shows.
-        extent = 1.0 if isinstance(model, LinearModel) and feedback == "rbf" else EXTENTS[feedback]
+        extent = 1.0 if linear and feedback == "rbf" else EXTENTS[feedback]
         tree, reach = grow_narrow(scaled, quadratic, width or WIDTH, extent)
         radius = max(reach, _LEAST_RADIUS, radius)
     elif not bounded and not found.smooth:
@@ -53,7 +52,7 @@ def assemble(
         # Planning again for so small a change would only stop short again.
         radius = max(radius, _LEAST_RADIUS) if found.trouble and quadratic else radius
     slack = max(radius / 4, min(radius, coarseness * ON_PATH))
-    if isinstance(model, LinearModel):
+    if linear:
         slack = slack if bounded else np.inf
     elif basis is not None:
         radius, slack = max(radius, _POD_SLACK / 2), _POD_SLACK

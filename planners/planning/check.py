@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.linear import LinearModel
 from planners.core.path import Path
 from planners.horizon.endings import cut, ending
 from planners.planning.plan import Plan
@@ -48,7 +47,7 @@ def failure(problem: Problem, plan: Plan, state: Array) -> str | None:
             "too weak to hold it: widen their bounds, or shorten the horizon."
         )
     # A reduced linear model leaves out a part of the cost that no control changes.
-    partial = isinstance(plan.model, LinearModel) and len(path.states[0]) < len(state)
+    partial = plan.model.matrices is not None and len(path.states[0]) < len(state)
     if not partial and true.cost - path.cost > _allowance(plan):
         return (
             f"The plan promises a cost of {path.cost:.6g}, but carried out on its own model it "

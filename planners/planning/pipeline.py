@@ -268,7 +268,7 @@ class Pipeline:
         plan = replace(plan, model=model, path=uncharged(model, plan.path, trees))
         self.nodes += trees.nodes + (0 if plan.tree is None else plan.tree.n_nodes)
         self._first_infeasible = trees.first_infeasible
-        if not self.polishing and isinstance(model, LinearModel) and self.reduces_exactly:
+        if not self.polishing and model.matrices is not None and self.reduces_exactly:
             plan = replace(plan, radius=max(plan.radius, _LINEAR_ERROR))
         return replace(plan, deferred=deferred) if values is None else TreePlan.around(plan, values)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
-from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path, follow
 from planners.feedback.minimise import quadratic_minimisers, search_grid, search_smooth
@@ -142,7 +141,7 @@ class Plan:
     @property
     def is_quadratic(self) -> bool:
         """Whether a step's cost plus the value of where it leads is a quadratic in the control."""
-        linear = isinstance(self.model, LinearModel)
+        linear = self.model.matrices is not None
         return linear and self.tree is not None and self.tree.quadratic_alone
 
     @cached_property

@@ -6,6 +6,7 @@ import numpy as np
 
 from planners.core.controls import ControlSpace
 from planners.core.frame import ScaledModel
+from planners.core.model import of_coordinates
 from planners.core.path import Path
 from planners.core.pod import quick_pod, unit_rows
 from planners.planning.quadratic_map import as_quadratic_map
@@ -73,7 +74,7 @@ def galerkin(problem: Problem, basis: Array) -> Problem:
         "control_set": problem.control_set,
         "discount": problem.discount,
         "autonomous": problem.autonomous,
-        **{kind: _of_coordinates(getattr(problem, kind), basis) for kind in (*KINDS, "until")},
+        **{kind: of_coordinates(getattr(problem, kind), basis) for kind in (*KINDS, "until")},
     }
     if is_semilinear(problem):
         model = Problem.semilinear(**_dynamics(problem, basis), **_cost(problem, basis), **common)
@@ -82,8 +83,8 @@ def galerkin(problem: Problem, basis: Array) -> Problem:
             problem,
             basis,
             step=_projected(problem.step, basis),
-            running_cost=_of_coordinates(problem.running_cost, basis),
-            terminal_cost=_of_coordinates(problem.terminal_cost, basis),
+            running_cost=of_coordinates(problem.running_cost, basis),
+            terminal_cost=of_coordinates(problem.terminal_cost, basis),
             **common,
         )
     model.working_bounds = problem.working_bounds  # or the model would size its own
@@ -147,9 +148,9 @@ def _cost(problem: Problem, basis: Array) -> dict[str, Any]:
     return weights | {
         "R": problem.R,
         "N": None if problem.N is None else basis @ problem.N,
-        "running_cost": _of_coordinates(problem.added_running_cost, basis),
+        "running_cost": of_coordinates(problem.added_running_cost, basis),
         "running_gradient": problem.running_gradient and running_gradient,
-        "terminal_cost": _of_coordinates(problem.added_terminal_cost, basis),
+        "terminal_cost": of_coordinates(problem.added_terminal_cost, basis),
         "terminal_gradient": _projected(problem.terminal_gradient, basis),
     }
 
@@ -158,13 +159,8 @@ def _restricted(matrix: Matrix, basis: Array) -> Array:
     return basis @ (matrix @ basis.T)
 
 
-def _of_coordinates(function: Any, basis: Array) -> Any:
-    """A function of the states, and perhaps more, as one of their coordinates. None stays None."""
-    return function and (lambda z, *rest: function(z @ basis, *rest))
-
-
 def _projected(function: Any, basis: Array) -> Any:
-    """Likewise, for a function that also returns states."""
+    """`of_coordinates`, for a function that also returns states."""
     return function and (lambda z, *rest: function(z @ basis, *rest) @ basis.T)
 
 

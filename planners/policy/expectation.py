@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from planners.core.budget import NEVER, Deadline
-from planners.core.linear import LinearModel
 from planners.core.path import Path
 from planners.feedback.passes import DOUBTFUL, TRIAL_SEED, WORTHLESS, Candidate, Passes
 from planners.feedback.pricing import Pricing
@@ -104,7 +103,7 @@ class Expectation:
         """
         if self.plan.tree is None or not self.randomness.additive:
             return False
-        if isinstance(self.plan.model, LinearModel):
+        if self.plan.model.matrices is not None:
             return True
         bend, effect = self._bend
         return bend + self.report.rivals * effect / 4 < _STRAIGHT * self._path.cost_scale
@@ -125,7 +124,7 @@ class Expectation:
     def world(self) -> World:
         """A linear model holds all that matters of any state, unless a constraint may see more."""
         problem, plan = self.pipeline.problem, self.plan
-        exact = isinstance(plan.model, LinearModel) and self.pipeline.reduces_exactly
+        exact = plan.model.matrices is not None and self.pipeline.reduces_exactly
         exact = exact and self.randomness.additive
         model, basis = (plan.model, plan.basis) if exact else (problem, None)
         noise = self.randomness.along(self._true_path).projected(basis)

@@ -13,8 +13,9 @@ from planners.core.frame import Frame
 from planners.core.model import Model
 from planners.core.path import Path
 from planners.polish.expansion import increment
-from planners.polish.probes import Probes, across, evaluate, gradients_from, hessians_from, stencil
+from planners.polish.probes import Probes, across, evaluate
 from tsa_gym.arrays import Array
+from tsa_gym.differences import gradients_from, hessians_from, stencil
 
 ABSENT = -1e300
 # Both are distances in the frame. A plan keeps `MARGIN` inside an inequality, so that float32

@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 
 from planners.core.frame import Frame, ScaledModel
-from planners.core.linear import LinearModel
 from planners.core.path import Path
 from planners.polish.constraints import MARGIN, TOLERANCE, ConstraintRows
 from planners.polish.damping import MOST, SOME, Damping
@@ -33,7 +32,7 @@ class Descent:
         self, scaled: ScaledModel, constraints: ConstraintRows, start: int, guess: Trials
     ) -> None:
         self._scaled, self._start = scaled, start
-        self._linear = isinstance(scaled.model, LinearModel)
+        self._linear = scaled.model.matrices is not None
         # Relative to the cost's variation, what the derivatives can tell from rounding.
         self._resolution = 1e-18 if self._linear else 1e-9
         self._move_to(guess)

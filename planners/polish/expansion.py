@@ -11,20 +11,26 @@ import numpy as np
 
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
-from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path
 from planners.core.pod import unit_rows
-from planners.polish.probes import Probes, across, evaluate, gradients_from, hessians_from, stencil
+from planners.polish.probes import Probes, across, evaluate
 from tsa_gym.arrays import Array
-from tsa_gym.probes import DOUBLE
+from tsa_gym.differences import (
+    gradients_from,
+    hessians_from,
+    hessians_from_gradients,
+    lengthening,
+    stencil,
+)
+from tsa_gym.model_base import Matrices
 
 _INCREMENT = 1e-4  # of differences, in the frame: the fourth root of float64's rounding
 
 
 def increment(model: Model) -> float:
     """The length of differences, at which a curvature's rounding and its truncation are alike."""
-    return float(_INCREMENT * max(model.precision / DOUBLE, 1.0) ** 0.25)
+    return _INCREMENT * lengthening(model.precision, 4)
 
 
 class Slopes(NamedTuple):
@@ -60,8 +66,8 @@ def expand(
     model: Model, space: ControlSpace, sites: list[Site], h: float | None = None
 ) -> list[Expansion]:
     """The derivatives at each site. The sites share their calls of the model."""
-    if isinstance(model, LinearModel):
-        return [_by_matrices(model, site) for site in sites]
+    if model.matrices is not None:
+        return [_by_matrices(model, model.matrices, site) for site in sites]
     h = h or increment(model)
     function, probes, at_end = _BY_VALUES if model.jacobians is None else _BY_GRADIENTS
     batch = [probes(site, h) for site in sites]
@@ -103,7 +109,7 @@ def _gradients(model: Model, states: Array, controls: Array, n: int, costates: A
     return np.concatenate(model.pull_back(states, controls, n, costates), axis=1)
 
 
-def _by_matrices(model: LinearModel, site: Site) -> Expansion:
+def _by_matrices(model: Model, matrices: Matrices, site: Site) -> Expansion:
     path, frame, joined = site.path, site.frame, site.frame.joined
 
     def gradient(states: Array, controls: Array, n: int) -> Array:
@@ -112,10 +118,10 @@ def _by_matrices(model: LinearModel, site: Site) -> Expansion:
     at = path.states[:-1, None], path.controls[:, None]
     cost = across(gradient, model.autonomous, path.start, *at)[:, 0] @ joined.T
     final = frame.directions @ model.final_gradient(path.states[-1:])[0]
-    final_hessian = 2 * frame.directions @ model.final_weights @ frame.directions.T
+    final_hessian = 2 * frame.directions @ matrices.final_weights @ frame.directions.T
     return (
-        Slopes((frame.coordinates.T @ model.flow @ joined.T)[None], cost, final),
-        Curvatures((2 * joined @ model.weights @ joined.T)[None], None, final_hessian),
+        Slopes((frame.coordinates.T @ matrices.flow @ joined.T)[None], cost, final),
+        Curvatures((2 * joined @ matrices.weights @ joined.T)[None], None, final_hessian),
     )
 
 
@@ -167,9 +173,9 @@ def _gradient_probes(site: Site, h: float) -> Probes:
         cost = values[:, rank : rank + len(around)]
         found = [(values[:, :rank] - cost[:, :1]) / unit, cost[:, 0]]
         if site.curved:
-            found.append(_from_gradients(cost, h))
+            found.append(hessians_from_gradients(cost, h))
         if weighted is not None:
-            found.append(_from_gradients(values[:, -len(around) :], h) - found[-1])
+            found.append(hessians_from_gradients(values[:, -len(around) :], h) - found[-1])
         return tuple(found)
 
     return Probes(site.path, frame, moves, read, costates)
@@ -179,13 +185,7 @@ def _final_by_gradients(model: Model, site: Site, h: float) -> tuple[Array, Arra
     directions = site.frame.directions
     moves = h * np.eye(len(directions) + 1, len(directions), -1) @ directions
     gradients = model.final_gradient(site.path.states[-1] + moves) @ directions.T
-    return gradients[0], _from_gradients(gradients, h)
-
-
-def _from_gradients(gradients: Array, h: float) -> Array:
-    """Hessians from the gradients at 0, then at each +eᵢ."""
-    rows = gradients[..., 1:, :] - gradients[..., :1, :]
-    return (rows + np.swapaxes(rows, -1, -2)) / (2 * h)
+    return gradients[0], hessians_from_gradients(gradients, h)
 
 
 _Route = tuple[

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from planners.core.frame import ScaledModel
+from planners.core.model import altered
 from planners.core.path import Path
 from tsa_gym.arrays import Array
 
@@ -28,10 +29,15 @@ def with_facets(scaled: ScaledModel, path: Path, reach: float = _REACH) -> Scale
     # Chords from beside each point of the path to beside its own, and to beside another.
     starts, ends = np.vstack([points, points]), np.vstack([points, rng.permutation(points)])
     first, second = np.array([starts, ends]) + rng.choice(sides, (2, len(starts)))
-    last = path.steps[-1] * getattr(model, "dt", 0.0)
+    last = path.steps[-1] * model.dt
     changes = {}
-    for kind in ("constraint", "control_constraint", "terminal_constraint"):
-        if function := getattr(model, kind):
+    inequalities = {
+        "constraint": model.constraint,
+        "control_constraint": model.control_constraint,
+        "terminal_constraint": model.terminal_constraint,
+    }
+    for kind, function in inequalities.items():
+        if function:
             rows = _Facets(scaled, function, kind == "control_constraint", sides)
             time = () if kind == "terminal_constraint" else (last,)
             a, b, between = (rows.at(x, *time) for x in (first, second, (first + second) / 2))
@@ -39,13 +45,6 @@ def with_facets(scaled: ScaledModel, path: Path, reach: float = _REACH) -> Scale
             if bent.any():
                 changes[kind] = replace(rows, bent=bent)
     return replace(scaled, model=altered(model, **changes)) if changes else None
-
-
-def altered(model: Any, **changes: Any) -> Any:
-    """A model of the same class, with these attributes in place of its own."""
-    twin = object.__new__(type(model))  # `copy` would pickle a problem's functions
-    vars(twin).update(vars(model), **changes)
-    return twin
 
 
 @dataclass(frozen=True, eq=False)

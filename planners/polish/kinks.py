@@ -14,9 +14,10 @@ from planners.core.frame import Frame
 from planners.core.model import Model
 from planners.core.path import Path
 from planners.polish.expansion import increment
-from planners.polish.probes import Probes, evaluate, hessians_from, stencil
+from planners.polish.probes import Probes, evaluate
 from planners.polish.program import Program
 from tsa_gym.arrays import Array
+from tsa_gym.differences import hessians_from, stencil
 
 _PAIRS = 4  # of opposite samples, drawn anew each time
 _CARRIED = 6  # samples whose planes bound the last step, and are taken again

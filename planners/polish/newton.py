@@ -12,7 +12,7 @@ from planners.core.path import Path
 from planners.polish.expansion import Curvatures, Slopes
 from planners.polish.kinks import Planes, with_envelope
 from planners.polish.program import Program, Solution
-from planners.polish.quadratic import LocalProblem, Quadratic
+from planners.polish.quadratic import LocalProblem, Quadratic, convexified
 from planners.polish.trials import LENGTHS, Trials
 from tsa_gym.arrays import Array
 
@@ -103,7 +103,7 @@ class LocalModel:
                 self.planes.hessians[-1, :rank, :rank],
             )
         if not exact:
-            return _convex(running), _convex(final)
+            return convexified(running), convexified(final)
         if step is not None:
             running = running + step
         if self.rows.bend is not None:
@@ -210,17 +210,6 @@ class LocalModel:
 
     def _moves(self, solution: Solution) -> Array:
         return (self.normals @ solution.x[:, : self.normals.shape[2], None])[..., 0]
-
-
-def _convex(hessians: Array) -> Array:
-    """Without downward curvature, which differences also invent across a seam like max(y, 0)²."""
-    slack = 1e-7 * np.abs(hessians).max(axis=(-1, -2), keepdims=True) + 1e-300
-    try:
-        np.linalg.cholesky(hessians + slack * np.eye(hessians.shape[-1]))
-    except np.linalg.LinAlgError:
-        bends, axes = np.linalg.eigh(hessians)
-        return (axes * np.abs(bends)[..., None, :]) @ np.swapaxes(axes, -1, -2)
-    return hessians
 
 
 def _centred(quadratic: Quadratic) -> Quadratic:

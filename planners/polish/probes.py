@@ -1,7 +1,6 @@
-"""Evaluate a model beside several paths at once, and turn the values into derivatives."""
+"""Evaluate a model beside several paths at once, at the points that differences need."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,38 +85,3 @@ def _points(probes: Probes, space: ControlSpace) -> Callable[[slice], list[Array
         return rows if probes.costates is None else [*rows, probes.costates(levels)]
 
     return points
-
-
-@cache
-def stencil(size: int, apart: int = 0) -> Array:
-    """+eᵢ, then −eᵢ, then 0, then eᵢ + eⱼ for i < j unless both are among the first `apart`."""
-    unit, (i, j, _) = np.eye(size), _layout(size)
-    paired = j >= apart
-    return np.vstack([unit, -unit, np.zeros(size), unit[i[paired]] + unit[j[paired]]])
-
-
-def gradients_from(values: Array, size: int, h: float) -> Array:
-    """Central differences of (…, stencil, columns) values: (…, columns, size)."""
-    return np.swapaxes(values[..., :size, :] - values[..., size : 2 * size, :], -1, -2) / (2 * h)
-
-
-def hessians_from(values: Array, size: int, h: float) -> Array:
-    """Second differences of (…, stencil) values. Pairs that it leaves out give zeros."""
-    values = (values - values[..., 2 * size, None]) / h**2
-    forward, (i, j, places) = values[..., :size], _layout(size)
-    left_out = len(i) - (values.shape[-1] - 2 * size - 1)
-    diagonal, zeros = (
-        forward + values[..., size : 2 * size],
-        np.zeros((*forward.shape[:-1], left_out)),
-    )
-    mixed = values[..., 2 * size + 1 :] - forward[..., i[left_out:]] - forward[..., j[left_out:]]
-    return np.concatenate([diagonal, zeros, mixed], axis=-1)[..., places]
-
-
-@cache
-def _layout(size: int) -> tuple[Array, Array, Array]:
-    """The pairs i < j in the order of j, and each entry's place in (the diagonal, the pairs)."""
-    j, i = np.tril_indices(size, -1)
-    places = np.diag(np.arange(size))
-    places[i, j] = places[j, i] = size + np.arange(len(i))
-    return i, j, places

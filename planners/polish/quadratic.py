@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.compiled import kernel
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
 from planners.core.path import Path
-from planners.polish.boxqp import box_qp, solve_free
 from planners.polish.expansion import Slopes
+from planners.polish.riccati import sweep_in_box
 from tsa_gym.arrays import Array
 
 _WORK = 1e9  # multiplications before the kernel lets Ctrl-C in
@@ -101,65 +100,18 @@ class LocalProblem:
         together = max(1, int(_WORK / (rank + inputs) ** 3))
         for stop in range(depth, 0, -together):
             first = max(stop - together, 0)
-            if not _sweep(first, stop, *given, *terms):
+            if not sweep_in_box(first, stop, *given, *terms):
                 return None
         finite = np.isfinite(terms.hessian[0]).all() and np.isfinite(terms.gradient[0]).all()
         return Quadratic(self.path, self.frame, terms) if finite else None
 
 
-@kernel
-def _sweep(
-    first: int,
-    stop: int,
-    steps: Array,
-    cost_gradients: Array,
-    cost_hessians: Array,
-    low: Array,
-    high: Array,
-    push: Array,
-    stiffness: Array,
-    discount: float,
-    gradient: Array,
-    hessian: Array,
-    control_gradient: Array,
-    control_hessian: Array,
-    coupling: Array,
-    shift: Array,
-    gain: Array,
-) -> bool:
-    inputs, rank = gain.shape[1], gain.shape[2]
-    free, factor, column = np.empty(inputs, np.bool_), np.empty((inputs, inputs)), np.empty(inputs)
-    for n in range(stop - 1, first - 1, -1):
-        step, own = steps[min(n, len(steps) - 1)], cost_hessians[min(n, len(cost_hessians) - 1)]
-        q, Q = np.dot(gradient[n + 1], step), np.dot(step.T, np.dot(hessian[n + 1], step))
-        for i in range(rank + inputs):
-            q[i] = cost_gradients[n, i] + discount * q[i]
-            for j in range(rank + inputs):
-                Q[i, j] = own[i, j] + discount * Q[i, j]
-        for a in range(inputs):
-            control_gradient[n, a] = q[rank + a] + push[n, a]
-            for b in range(inputs):
-                control_hessian[n, a, b] = Q[rank + a, rank + b] + (
-                    stiffness[n, a] if a == b else 0.0
-                )
-            for j in range(rank):
-                coupling[n, a, j] = Q[rank + a, j]
-        if not box_qp(
-            control_hessian[n], control_gradient[n], low[n], high[n], shift[n], free, factor
-        ):
-            return False
-        for j in range(rank):
-            for a in range(inputs):
-                column[a] = -coupling[n, a, j]
-            solve_free(factor, free, column)
-            for a in range(inputs):
-                gain[n, a, j] = column[a]
-        for i in range(rank):
-            gradient[n, i] = q[i]
-            for j in range(rank):
-                hessian[n, i, j] = (Q[i, j] + Q[j, i]) / 2
-            for a in range(inputs):
-                gradient[n, i] += coupling[n, a, i] * shift[n, a]
-                for j in range(rank):
-                    hessian[n, i, j] += coupling[n, a, i] * gain[n, a, j]
-    return True
+def convexified(hessians: Array) -> Array:
+    """With downward curvature turned upward. Differences invent some at a seam like max(y, 0)²."""
+    slack = 1e-7 * np.abs(hessians).max(axis=(-1, -2), keepdims=True) + 1e-300
+    try:
+        np.linalg.cholesky(hessians + slack * np.eye(hessians.shape[-1]))
+    except np.linalg.LinAlgError:
+        bends, axes = np.linalg.eigh(hessians)
+        return (axes * np.abs(bends)[..., None, :]) @ np.swapaxes(axes, -1, -2)
+    return hessians

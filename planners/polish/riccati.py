@@ -1,16 +1,41 @@
-"""Newton's equations for a quadratic program along a horizon, solved stage by stage.
+"""Riccati recursions: along a horizon stage by stage, and for a constant problem by doubling.
 
 Stage n has the unknowns x = (δ, ν), and δₙ₊₁ = steps[n]·xₙ + defects[n]. The last stage has no
 step. Each stage's values are its own, and the next stage's count `discount` times as much. An
 array of one level stands for all levels.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from planners.core.compiled import kernel
+from planners.polish.boxqp import box_qp, solve_free
 from tsa_gym.arrays import Array
 
 _LOOPS_UP_TO = 9  # unknowns in a stage; for more, BLAS repays the cost of calling it
+
+
+class RiccatiMap(NamedTuple):
+    """P ↦ H + AᵀP(I + GP)⁻¹A, which takes a value's weights back over some steps."""
+
+    A: Array
+    G: Array
+    H: Array
+
+    def __call__(self, P: Array) -> Array:
+        P = self.H + self.A.T @ P @ self.closed_loop(P)
+        return (P + P.T) / 2
+
+    def closed_loop(self, P: Array) -> Array:
+        """What the best controls do to a state over those steps, if P follows them."""
+        return np.linalg.solve(np.eye(len(P)) + self.G @ P, self.A)
+
+    def doubled(self) -> "RiccatiMap":
+        """The map of twice as many steps."""
+        A, G, H = self
+        ahead = A @ np.linalg.inv(np.eye(len(A)) + G @ H)
+        return RiccatiMap(ahead @ A, G + ahead @ G @ A.T, self(H))
 
 
 @kernel
@@ -145,3 +170,66 @@ def substitute(
             for k in range(rank):
                 total += values[n + 1, i, k] * x[n + 1, k]
             costates[n, i] = discount * total
+
+
+@kernel
+def sweep_in_box(
+    first: int,
+    stop: int,
+    steps: Array,
+    cost_gradients: Array,
+    cost_hessians: Array,
+    low: Array,
+    high: Array,
+    push: Array,
+    stiffness: Array,
+    discount: float,
+    gradient: Array,
+    hessian: Array,
+    control_gradient: Array,
+    control_hessian: Array,
+    coupling: Array,
+    shift: Array,
+    gain: Array,
+) -> bool:
+    """Steps `stop` − 1 … `first` of the backward sweep with each ν in [low, high].
+
+    Which bounds bind depends on the value's gradient, so unlike `factorise` it carries that along,
+    and it keeps each control problem for the feedback. False if one of those is not convex.
+    """
+    inputs, rank = gain.shape[1], gain.shape[2]
+    free, factor, column = np.empty(inputs, np.bool_), np.empty((inputs, inputs)), np.empty(inputs)
+    for n in range(stop - 1, first - 1, -1):
+        step, own = steps[min(n, len(steps) - 1)], cost_hessians[min(n, len(cost_hessians) - 1)]
+        q, Q = np.dot(gradient[n + 1], step), np.dot(step.T, np.dot(hessian[n + 1], step))
+        for i in range(rank + inputs):
+            q[i] = cost_gradients[n, i] + discount * q[i]
+            for j in range(rank + inputs):
+                Q[i, j] = own[i, j] + discount * Q[i, j]
+        for a in range(inputs):
+            control_gradient[n, a] = q[rank + a] + push[n, a]
+            for b in range(inputs):
+                control_hessian[n, a, b] = Q[rank + a, rank + b] + (
+                    stiffness[n, a] if a == b else 0.0
+                )
+            for j in range(rank):
+                coupling[n, a, j] = Q[rank + a, j]
+        if not box_qp(
+            control_hessian[n], control_gradient[n], low[n], high[n], shift[n], free, factor
+        ):
+            return False
+        for j in range(rank):
+            for a in range(inputs):
+                column[a] = -coupling[n, a, j]
+            solve_free(factor, free, column)
+            for a in range(inputs):
+                gain[n, a, j] = column[a]
+        for i in range(rank):
+            gradient[n, i] = q[i]
+            for j in range(rank):
+                hessian[n, i, j] = (Q[i, j] + Q[j, i]) / 2
+            for a in range(inputs):
+                gradient[n, i] += coupling[n, a, i] * shift[n, a]
+                for j in range(rank):
+                    hessian[n, i, j] += coupling[n, a, i] * gain[n, a, j]
+    return True

@@ -13,8 +13,7 @@ import numpy as np
 
 from planners.core.controls import ControlSpace
 from planners.core.frame import SMALL_STATE, Frame
-from planners.core.linear import LinearModel
-from planners.core.model import Model
+from planners.core.model import Model, advance_finite
 from planners.core.path import Path
 from planners.polish.constraints import ConstraintRows
 from planners.polish.expansion import outputs
@@ -26,9 +25,7 @@ LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
 
 def leaves_gaps(model: Model, frame: Frame) -> bool:
     """Whether trials in this frame move the states as predicted."""
-    return frame.complete and (
-        isinstance(model, LinearModel) or len(frame.directions) <= SMALL_STATE
-    )
+    return frame.complete and (model.matrices is not None or len(frame.directions) <= SMALL_STATE)
 
 
 class Step(NamedTuple):
@@ -117,11 +114,7 @@ def run(
             deviations = (states[i, columns] - centres[i]) @ coordinates
             controls[i, columns] = planned[i] + deviations @ gains[i]
         np.fmin(np.fmax(controls[i], space.low), space.high, out=controls[i])
-        states[i + 1], costs[i] = model.advance(states[i], controls[i], n)
-        # A path that has blown up is over: its state is held, so that no function is given NaN.
-        if not np.isfinite(states[i + 1].sum()):
-            broken = ~np.isfinite(states[i + 1].sum(axis=1))
-            states[i + 1, broken], costs[i, broken] = states[i, broken], np.inf
+        states[i + 1], costs[i] = advance_finite(model, states[i], controls[i], n)
     costs[-1] = model.final_cost(states[-1])
     gaps = np.broadcast_to(0.0, states[1:].shape)
     return Trials(states, controls, costs, gaps, constraints.values(states, controls))

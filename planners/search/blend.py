@@ -1,32 +1,26 @@
 """Relax a finite set of controls without evaluating the model between its members."""
 
-from typing import Any
-
 import numpy as np
 
 from planners.core.controls import ControlSpace
-from planners.core.model import Model, all_pairs
+from planners.core.model import Model, Wrapped, all_pairs
 from tsa_gym.arrays import Array
 from tsa_gym.constraints import Constraints
 
 MOST_MEMBERS = 8  # each adds an input to the blend
 
 
-class Blend:
+class Blend(Wrapped):
     """A model whose step, cost and control constraint are weighted means of the members' own.
 
     Input k, in [0, 1], is the share of the remaining weight that member k takes. The last member
-    has what is left. All else is the model's.
+    has what is left.
     """
 
-    jacobians = None
-
     def __init__(self, model: Model, members: Array) -> None:
-        self._model, self._members = model, members
+        super().__init__(model)
+        self._members = members
         self.space = ControlSpace(np.zeros(len(members) - 1), np.ones(len(members) - 1))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
 
     def inputs(self, controls: Array) -> Array:
         """The inputs that stand for these (k, m) members."""

@@ -8,7 +8,7 @@ from planners.core.frame import ScaledModel
 from planners.core.path import Path
 from planners.polish.expansion import Curvatures, Site, Slopes, expand
 from planners.polish.polish import Polished
-from planners.polish.quadratic import LocalProblem, Quadratic
+from planners.polish.quadratic import LocalProblem, Quadratic, convexified
 
 # What changing a control by its span is charged, in mean costs per step. Uncharged, the guide
 # counts on corrections that neither the bounds nor a finite set allow.
@@ -47,7 +47,5 @@ def _expansion(scaled: ScaledModel, site: Site) -> tuple[Slopes, Curvatures]:
 
 
 def _convex(guide: Quadratic) -> Quadratic:
-    """With downward curvature turned upward, so that straying far never looks like a gain."""
-    bends, axes = np.linalg.eigh(guide.terms.hessian)
-    hessian = (axes * np.abs(bends)[:, None]) @ axes.transpose(0, 2, 1)
-    return replace(guide, terms=guide.terms._replace(hessian=hessian))
+    """So that straying far never looks like a gain."""
+    return replace(guide, terms=guide.terms._replace(hessian=convexified(guide.terms.hessian)))

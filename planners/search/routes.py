@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.core.controls import Branching, repeated
-from planners.core.model import Model, nan_as_inf, violations
+from planners.core.model import Model, advance_finite, nan_as_inf, violations
 from planners.core.path import Path, follow
 from planners.feedback.patches import Fitter, Patches, capped, directions_for
 from planners.tree.bounded import MERGED_DIRECTIONS, BoundedTree
@@ -103,9 +103,7 @@ class Routes:
         controls, states = tried.reshape(-1, tried.shape[2]), states.repeat(tried.shape[1], axis=0)
         stop, (totals, broken) = min(level + self.hold, len(steps)), np.zeros((2, len(states)))
         for i, n in enumerate(steps[level:stop]):
-            after, costs = model.advance(states, controls, n)
-            lost = ~np.isfinite(after).all(axis=1)
-            after[lost], costs[lost] = states[lost], np.inf
+            after, costs = advance_finite(model, states, controls, n)
             broken = broken + violations(model, states, controls, after, n)
             states, totals = after, totals + self.discount**i * costs
         to_go = model.final_cost(states) if stop == len(steps) else self(stop, states)

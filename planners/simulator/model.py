@@ -8,7 +8,7 @@ from planners.simulator.actions import as_actions
 from planners.simulator.state.twin import Discovery, Twin
 from planners.simulator.state.variables import Layout
 from tsa_gym.arrays import Array, Gradients
-from tsa_gym.constraints import Constraints
+from tsa_gym.model_base import ModelBase
 
 # A part that steps change and then change back shows only if the copy is looked at in between. So
 # the first searches, which random runs have told little, are looked at after each such share of
@@ -16,7 +16,7 @@ from tsa_gym.constraints import Constraints
 _LOOK_SHARE, _LOOK_EVERY = 1 / 16, 2000
 
 
-class SimulatorModel(Constraints):
+class SimulatorModel(ModelBase):
     """Its states are a layout's rows. `advance` raises `Discovery` if they prove incomplete."""
 
     step_discount = 1.0

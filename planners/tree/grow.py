@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from planners.core.errors import TreeTooLargeError
-from planners.core.linear import LinearModel
 from planners.core.model import Model, all_pairs, nan_as_inf, violations
 from planners.core.pod import quick_pod
 from planners.tree.merge import NodeStore
 from planners.tree.siblings import in_runs, without_runs
 from tsa_gym.arrays import Array
+from tsa_gym.model_base import pair_blocks
 
-_BLOCK = 1 << 16  # coordinates of children held at once, so that they stay in the cache
 SHRINK = (
     "Pass max_nodes, which finds a tolerance that fits; or raise tolerance, use fewer controls, "
     "share_levels if the problem is autonomous, or TSAPlanner, whose width is bounded."
@@ -80,7 +78,9 @@ def grow(
             )
 
     alone = without_runs(np.zeros((1, len(root))))
-    siblings = in_runs(controls @ model.G.T, tolerance) if isinstance(model, LinearModel) else alone
+    siblings = alone
+    if model.matrices is not None:  # each control then adds the same to every node's free step
+        siblings = in_runs(controls @ model.matrices.flow[:, len(root) :].T, tolerance)
     store = NodeStore(directions, siblings, tolerance, reserve)
     if shared:
         store.merge(root[None], alone, np.empty(1, np.int32))
@@ -91,7 +91,7 @@ def grow(
         held += len(parents) * len(controls) * (12 if shared else 4) + 8 * known
         reserve(store.nbytes)
         edges = np.empty((len(parents), len(controls)), np.int32)
-        exits = None if getattr(model, "until", None) is None else np.full(edges.shape, np.inf)
+        exits = None if model.until is None else np.full(edges.shape, np.inf)
         for part, bases in _bases(model, parents, controls, n, exits):
             store.merge(bases, siblings, edges.reshape(-1)[part])
         held += store.nodes[known:].nbytes + 8 * (len(store.nodes) - known)
@@ -106,23 +106,7 @@ def grow(
     return graph
 
 
-def pair_blocks(states: Array, controls: Array) -> Iterator[tuple[slice, Array, Array]]:
-    """`all_pairs` a block at a time, with each block's place in the whole."""
-    total, rows = len(states) * len(controls), max(16, _BLOCK // states.shape[1])
-    for first in range(0, total, rows):
-        parent, control = np.divmod(np.arange(first, min(first + rows, total)), len(controls))
-        yield slice(first, first + rows), states[parent], controls[control]
-
-
-def edge_costs(model: Model, states: Array, controls: Array, n: int) -> Array:
-    """Step n's cost of every state with every control, (k, M)."""
-    if isinstance(model, LinearModel):
-        return model.pair_costs(states, controls, n)
-    costs = [model.step_cost(y, u, n) for _, y, u in pair_blocks(states, controls)]
-    return nan_as_inf(np.concatenate(costs)).reshape(len(states), len(controls))
-
-
-def endings(model: Any, states: Array, n: int) -> tuple[Array, Array]:
+def endings(model: Model, states: Array, n: int) -> tuple[Array, Array]:
     """Which states go on at step n, and the terminal costs, which are infinite unless they end."""
     values, costs = model.ending_values(states, n), np.full(len(states), np.inf)
     if (ends := values <= 0).any():
@@ -137,9 +121,9 @@ def _bases(
 
     Into `exits`, (k, M), goes the whole cost of each step that ends.
     """
-    if isinstance(model, LinearModel):
-        free = parents @ model.F.T
-        yield slice(None), free if model.homogeneous else free + model.offset(n)
+    if model.matrices is not None:
+        idle = np.zeros((len(parents), controls.shape[1]))
+        yield slice(None), model.next_states(parents, idle, n)
         return
     for part, states, inputs in pair_blocks(parents, controls):
         children = model.next_states(states, inputs, n)

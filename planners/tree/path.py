@@ -6,7 +6,7 @@ import numpy as np
 
 from planners.core.errors import InfeasibleError
 from planners.core.model import Model, nan_as_inf, violations
-from planners.tree.grow import Graph, edge_costs, endings
+from planners.tree.grow import Graph, endings
 from planners.tree.merge import CUT
 from tsa_gym.arrays import Array
 
@@ -55,7 +55,7 @@ def _chain(model: Model, graph: Graph, values: list[Array]) -> list[_Step]:
     for level in range(len(graph.edges)):
         edges, node = graph.edges[birth][row], graph.nodes[birth][row][None]
         to_go = _at(values[level + 1], edges)
-        costs = edge_costs(model, node, graph.controls, graph.start + level)[0]
+        costs = model.pair_costs(node, graph.controls, graph.start + level)[0]
         pick = nan_as_inf(costs + model.step_discount * to_go).argmin()
         birth, row = graph.locate(level + 1, edges[pick])
         history.append(_Step(first, np.array([pick]), graph.nodes[birth][[row]], to_go[[pick]]))
@@ -72,7 +72,7 @@ def _true_paths(model: Model, graph: Graph, values: list[Array]) -> list[_Step]:
         discount = model.step_discount ** (level + 1)
         places = [graph.locate(level, node) for node in nodes]
         edges = np.concatenate([graph.edges[birth][row] for birth, row in places])
-        costs = edge_costs(model, states, graph.controls, n)
+        costs = model.pair_costs(states, graph.controls, n)
         totals = (spent[:, None] + model.step_discount**level * costs).ravel()
         ranks = nan_as_inf(totals + discount * _at(later, edges))
         hopeful = np.argsort(ranks, kind="stable")[: np.isfinite(ranks).sum()][: 16 * _REPLAYED]

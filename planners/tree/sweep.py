@@ -6,7 +6,7 @@ import numpy as np
 
 from planners.core.compiled import kernel
 from planners.core.model import Model, nan_as_inf
-from planners.tree.grow import Graph, edge_costs
+from planners.tree.grow import Graph
 from planners.tree.merge import CUT
 from tsa_gym.arrays import Array
 
@@ -55,7 +55,7 @@ def _blocks(model: Model, graph: Graph, birth: int) -> Iterator[list[Array]]:
     rows = max(1, _EDGES // len(graph.controls))
     for first in range(0, len(graph.nodes[birth]), rows):
         states = graph.nodes[birth][first : first + rows]
-        costs = edge_costs(model, states, graph.controls, graph.start + birth)
+        costs = model.pair_costs(states, graph.controls, graph.start + birth)
         yield [part.copy() for part in _distinct(graph.edges[birth][first : first + rows], costs)]
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from planners.baselines.shooting import Plan, adjoint_gradient, follow, simulate, track
+from planners.baselines.shooting import Trajectory, adjoint_gradient, follow, simulate, track
 from tsa_gym import Problem
 from tsa_gym.arrays import Array
 
@@ -39,21 +39,21 @@ class Condensed:
                 after = self._plain.next_states(states, controls, n)
             yield n, states, controls, after
 
-    def drift(self, state: Array, n: int) -> Plan:
+    def drift(self, state: Array, n: int) -> Trajectory:
         """The path with v = 0, whatever the bounds."""
         problem, gains = self.problem, self.gains
         if gains is None:
             return simulate(problem, state, np.zeros((problem.n_steps - n, problem.control_dim)))
         return follow(problem, state, problem.n_steps - n, lambda k, y: -gains[n + k] @ y)
 
-    def carry_out(self, state: Array, moves: Array) -> Plan:
+    def carry_out(self, state: Array, moves: Array) -> Trajectory:
         """The path with v = `moves`, (steps, m), within the bounds."""
         if self.gains is None:
             return simulate(self.problem, state, np.clip(moves, *self.problem.control_bounds))
         origin = np.zeros((len(moves), 1))
         return track(self.problem, state, moves, self.gains[-len(moves) :], origin)
 
-    def slope(self, plan: Plan) -> Array:
+    def slope(self, plan: Trajectory) -> Array:
         """The cost's gradient by v along `plan`. Along the drift it is q."""
         n = plan.first_step
         by_moves = adjoint_gradient(plan, gains=None if self.gains is None else self.gains[n:])

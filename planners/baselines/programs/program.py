@@ -9,7 +9,7 @@ from scipy import linalg
 
 from planners.baselines.programs.affine import residual_changes
 from planners.baselines.programs.condensed import Condensed
-from planners.baselines.shooting import Plan
+from planners.baselines.shooting import Trajectory
 from tsa_gym.arrays import Array
 
 _CONDITION = 1e-8  # the least curvature, as a share of the greatest, that rounding leaves intact
@@ -24,7 +24,7 @@ class Solution(NamedTuple):
 
     controls: Array
     multipliers: Array
-    plan: Plan | None = None  # its rollout, where one was needed
+    plan: Trajectory | None = None  # its rollout, where one was needed
 
 
 class Program:
@@ -158,7 +158,7 @@ class Program:
         multipliers.ravel()[moved] = size * info["lam"] / lengths
         return size * z, multipliers
 
-    def _gap(self, plan: Plan, multipliers: Array) -> float:
+    def _gap(self, plan: Trajectory, multipliers: Array) -> float:
         """The most that a feasible plan can save, by weak duality and this plan's own gradient."""
         problem, n, (low, high) = plan.problem, plan.first_step, plan.problem.control_bounds
         inputs, first = problem.control_dim, n * problem.control_dim
