@@ -18,7 +18,7 @@ from tsa_gym.arrays import Array
 _FAITHFUL = 3  # one path in this many follows the policy as an episode would
 _JUDGED = 32  # of those, on which the policy's regret is measured
 _LEVELS = 30  # of a covering tree, whose edges hold a control for as many steps as that takes
-_PULL = 0.8  # the share of its distance from the tether that a node keeps, each step
+_PULL = 0.8  # the share of its distance from the reference path that a node keeps, each step
 
 
 class Sites(NamedTuple):
@@ -38,7 +38,7 @@ class Followers:
     Most of the paths meet louder noise than the true one, and have their controls changed by up to
     `kick`, or switched. That matters most in few directions, where a cliff may lie just beyond the
     episodes. In many, nodes so far out would only spoil the fit. A feedback that may not hold the
-    paths together needs a `tether`: the states of a path, towards which they are drawn.
+    paths together needs a `reference`: a path's states, towards which they are drawn.
     """
 
     world: World
@@ -46,7 +46,7 @@ class Followers:
     gauge: Array
     kick: Array
     rng: np.random.Generator
-    tether: Array | None = None
+    reference: Array | None = None
 
     def grow(self, width: int) -> list[Sites]:
         """Every level's nodes, about `width` of them."""
@@ -97,8 +97,8 @@ class Followers:
         world, rng, noise = self.world, self.rng, self.world.noise
         if (lost := ~(np.einsum("ij,ij->i", after, after) < 1e200)).any():
             after[lost] = states[lost] if lost.all() else rng.choice(after[~lost], lost.sum())
-        if self.tether is not None:
-            centre = self.tether[n + 1 - world.steps.start]
+        if self.reference is not None:
+            centre = self.reference[n + 1 - world.steps.start]
             after = centre + _PULL * (after - centre)
         draws = self._loudness[:, None] * rng.standard_normal((len(after) // 2, noise.count(n)))
         kicks = noise.kicks(states, controls, n, draws.repeat(2, axis=0))

@@ -14,7 +14,7 @@ from planners.feedback.nodes import Followers, Sites, cover, joined
 from planners.feedback.pricing import Pricing
 from planners.feedback.sweep import sweep
 from planners.feedback.value_tree import Steering, ValueTree
-from planners.feedback.world import Episodes, Estimate, Feedback, World
+from planners.feedback.world import Feedback, Mean, Rollouts, World
 from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
@@ -32,14 +32,14 @@ class Candidate(NamedTuple):
     """A tree, and how its policy did on episodes that it was not grown from."""
 
     tree: ValueTree
-    trial: Episodes
+    trial: Rollouts
     regret: float  # of the policy before it, as a share of `scale`
     scale: float  # of an episode's cost
 
     @property
-    def cost(self) -> Estimate:
+    def cost(self) -> Mean:
         """The mean cost with the price of breaches, which is what the tree's values estimate."""
-        return Estimate.of(self.trial.charged(self.tree.price))
+        return Mean.of(self.trial.charged(self.tree.price))
 
 
 @dataclass(eq=False)
@@ -106,13 +106,17 @@ class Passes:
     def run(
         self, before: Candidate | None, width: int, price: float, episodes: int
     ) -> Candidate | None:
-        """One pass. The first covers more, and its followers are tethered to the path."""
+        """One pass. The first covers more, and its followers are drawn towards the path."""
         world, gauge, path = self.world, self.felt.gauge, self.path
         followers = Followers(world, self.feedback, gauge, self.span, self._rng, path.states)
         guide, ceiling, covering = None, path.cost + path.cost_scale, width // 2
         if before is not None:
             levels, ceiling = before.tree.levels, before.cost.mean + path.cost_scale / 2
-            followers.feedback, followers.tether, covering = before.tree.controls, None, width // 3
+            followers.feedback, followers.reference, covering = (
+                before.tree.controls,
+                None,
+                width // 3,
+            )
 
             def guide(level: int, states: Array) -> Array:
                 return levels[level].surface(levels[level].chart(states))

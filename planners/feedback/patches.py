@@ -20,7 +20,7 @@ _BLENDED = 3  # patches that answer for a point
 _NEAR = 0.05  # of the squared radius: a node's weight falls as 1/(distance² + this)
 _RIDGE = 1e-4
 _REACH = 1.25  # radii, within which a patch is trusted
-_WARINESS = 16.0  # over r²: the misfits by which a patch is raised at its radius
+_PENALTY = 16.0  # over r²: the misfits by which a patch is raised at its radius
 _EXACT, _ROUGH = 0.005, 0.05  # misfits, in lower terciles
 _KNEES = (0.0, 2.0, 0.3)  # in lower terciles of the values above the least; 0 is a linear scale
 HEAD = 5  # columns before a patch's coefficients
@@ -155,7 +155,7 @@ def _fit(values: Array, bases: Array, factors: Array, metric: Array, core: int) 
     """`Patches.table` but for the radii, from each patch's (size,) values, nearest first."""
     (count, terms, size), rank = bases.shape, len(metric)
     table, solved = np.empty((count, HEAD + terms)), np.empty(terms)
-    above, targets, wary = np.empty(size), np.empty(size), _WARINESS / max(rank, 2) ** 2
+    above, targets, penalty = np.empty(size), np.empty(size), _PENALTY / max(rank, 2) ** 2
     for c in range(count):
         least, highest, close, mass = np.inf, -np.inf, np.inf, 0.0
         for i in range(size):
@@ -181,7 +181,7 @@ def _fit(values: Array, bases: Array, factors: Array, metric: Array, core: int) 
                     table[c, HEAD + a] = solved[a]
                 term = HEAD + 1 + rank
                 for j in range(rank):  # a poor fit is raised, away from its centre
-                    table[c, term + j] += wary * np.sqrt(misfit / mass) * metric[j] ** 2
+                    table[c, term + j] += penalty * np.sqrt(misfit / mass) * metric[j] ** 2
                     term += j + 1
             if smallest < _EXACT**2 * mass:
                 break

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from planners.feedback.world import Episodes
+from planners.feedback.world import Rollouts
 
 _LEAST_RISK = 1e-6  # Gaussian noise allows nothing to be certain
 _DEAREST = 1e3  # price of a breach, in costs of an episode
@@ -55,7 +55,7 @@ class Pricing:
                 self.price if unsafe < self.price < safe else np.sqrt(unsafe * safe) or safe
             )
 
-    def cheapest(self, trials: Sequence[Episodes], dearest: float) -> int | None:
+    def cheapest(self, trials: Sequence[Rollouts], dearest: float) -> int | None:
         """Which trial is best, of those that meet the risk or else that chance could make safest.
 
         The first pass is too rough to count. `dearest` is the highest price that was tried.

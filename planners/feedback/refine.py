@@ -40,7 +40,7 @@ def refine(
             world, replayed(path), felt.gauge, _WIDER * share * span, rng, path.states
         )
         nodes = joined(followers.grow(width or _WIDTH), [], width or _WIDTH)
-        steering = Steering(path.controls, share * span / 2, share * span / 8, leeway=True)
+        steering = Steering(path.controls, share * span / 2, share * span / 8, confined=True)
         swept = sweep(world, felt, nodes, steering, path.cost_scale, interpolation, deadline)
         if swept is None:
             break

@@ -26,7 +26,7 @@ class Steering(NamedTuple):
     centres: Array  # (H, m)
     span: Array  # (m,): it looks within two of these
     finest: Array  # (m,): the change that moves a state by a small part of the nodes' spread
-    leeway: bool = False  # whether it must stay within the two spans
+    confined: bool = False  # whether it must stay within the two spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +90,8 @@ class ValueTree:
 
     def best(self, states: Array, n: int) -> tuple[Array, Array]:
         """Each state's best control, and its value: infinite if no control tried is allowed."""
-        space, (centres, span, _, leeway) = self.space, self.steering
-        if leeway and space.members is None:
+        space, (centres, span, _, confined) = self.space, self.steering
+        if confined and space.members is None:
             space = ControlSpace(*space.nearest(centres[n - self.start] + np.outer([-2, 2], span)))
         return choose(partial(self.outcomes, states, n), len(states), space, self.tries(n))
 

@@ -25,20 +25,20 @@ def replayed(path: Path) -> Feedback:
     return lambda states, n: np.tile(path.controls[n - path.start], (len(states), 1))
 
 
-class Estimate(NamedTuple):
+class Mean(NamedTuple):
     """A mean over episodes, and its standard error."""
 
     mean: float
     error: float
 
     @classmethod
-    def of(cls, values: Array) -> "Estimate":
+    def of(cls, values: Array) -> "Mean":
         """Episodes come in pairs whose noise is mirrored."""
         pairs = values.reshape(-1, 2).mean(axis=1)
         return cls(float(pairs.mean()), float(pairs.std() / np.sqrt(max(len(pairs) - 1, 1))))
 
 
-class Episodes(NamedTuple):
+class Rollouts(NamedTuple):
     """What a batch of episodes did."""
 
     costs: Array  # (k,): infinite for one that blew up
@@ -58,10 +58,10 @@ class Episodes(NamedTuple):
             + price * self.breaches
         )
 
-    def excess(self, other: "Episodes", price: float) -> Estimate:
+    def excess(self, other: "Rollouts", price: float) -> Mean:
         """What these cost above the other's, over the episodes that both ran."""
         count = min(len(self.costs), len(other.costs))
-        return Estimate.of(self.charged(price)[:count] - other.charged(price)[:count])
+        return Mean.of(self.charged(price)[:count] - other.charged(price)[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class World:
         seed: int,
         loudness: Array | None = None,
         widths: list[Array] | None = None,
-    ) -> Episodes:
+    ) -> Rollouts:
         """`count` episodes. Under one seed, episode i meets the same noise whatever the policy.
 
         With `loudness`, each of the draws is met at each of those sizes instead, size by size.
@@ -133,7 +133,7 @@ class World:
             states, running = after, running & ~ending
             if not running.any():
                 break
-        return Episodes(nan_as_inf(costs), breaches, float(np.nan_to_num(exposure)) / count)
+        return Rollouts(nan_as_inf(costs), breaches, float(np.nan_to_num(exposure)) / count)
 
     def felt(self, feedback: Feedback, branch: Branching, one_field: bool) -> Felt:
         """The directions that matter, along paths under the feedback and under random controls."""

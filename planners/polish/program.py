@@ -64,7 +64,9 @@ def solve(
     x, costates = np.zeros((stages, size)), np.zeros((stages - 1, rank))
     values, gains = np.empty((stages, rank, rank)), np.empty((stages, inputs, rank))
     work = x, slacks, prices, costates, values, gains, np.empty((stages, inputs, inputs))
-    known = np.zeros((stages, count)) if duals is None else duals
+    known = np.zeros((stages, count))
+    if duals is not None:  # a kinked cost gains planes, which come last
+        known[:, : duals.shape[1]] = duals[:, :count]
     _start(program.offsets, known, program.price, barrier, slacks, prices)
     left, allowed = 1.0, max(1e-3 * accuracy * program.offsets.max(), 1e-10)
     for iteration in range(1, _MAX_ITERATIONS):

@@ -33,14 +33,14 @@ _SPLINE_AXES |= {"tail": "t", "scale": "3", "floors": "3 c"}
 
 def tree_arrays(tree: ValueTree) -> Arrays:
     """Everything that the tree holds but its model and its noise, which the problem determines."""
-    centres, span, finest, leeway = tree.steering
+    centres, span, finest, confined = tree.steering
     arrays: Arrays = {"centres": centres, "span": span}
     arrays |= {} if tree.basis is None else {"basis": tree.basis}
     if isinstance(tree, format2.SplineTree):
         arrays["limits"] = np.array([tree.start, tree.price, tree.leeway])
     else:
         arrays["limits"] = np.array(
-            [tree.start, tree.price, leeway + 2 * (not tree.noise.additive)]
+            [tree.start, tree.price, confined + 2 * (not tree.noise.additive)]
         )
         arrays |= {"finest": finest, **tree.felt._asdict()}
     return arrays | grouped(
@@ -71,7 +71,7 @@ def tree_from(arrays: Arrays, pipeline: Pipeline, noise: Noise) -> ValueTree:
         )
     felt, steering = (
         Felt(*(arrays[k] for k in Felt._fields)),
-        steering._replace(leeway=flags % 2 > 0),
+        steering._replace(confined=flags % 2 > 0),
     )
     noise = noise.projected(basis) if flags >= 2 else Noise()
     return ValueTree(*common, noise, felt, int(start), levels, steering, price)

@@ -64,6 +64,14 @@ def test_the_solution_is_slsqps(seed, rank, inputs, count):
     assert cost(program, x, np.maximum(levels(x), 0)) == pytest.approx(reference.fun, abs=1e-5)
 
 
+def test_a_warm_start_from_a_program_with_fewer_rows_takes_the_new_ones_as_slack():
+    program = random_program(0, 3, 1, 4)
+    duals = solve(program, 1e-9, 1e-12, 0.1, None).duals
+    duals[:, 3:] = 0.0
+    narrow, padded = (solve(program, 1e-2, 0.0, 0.1, d).x for d in (duals[:, :3].copy(), duals))
+    np.testing.assert_array_equal(narrow, padded)
+
+
 def test_a_program_that_is_not_convex_is_refused():
     program = random_program(0, 2, 1, 0)
     assert solve(program._replace(hessians=-50 * program.hessians), 1e-9, 1e-12, 0.1, None) is None
