@@ -25,6 +25,7 @@ class ModelBase(Constraints):
 
     jacobians: Any = None
     grid: Any = None
+    expansion: Any = None
     # A `Problem` has none even if it is linear, since its own may be sparse and large.
     matrices: Matrices | None = None
 

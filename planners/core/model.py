@@ -21,6 +21,7 @@ class Model(Protocol):
     n_steps: int  # terminal constraints hold after this many
     jacobians: Any  # None where `pull_back` and `final_gradient` are not offered
     matrices: Matrices | None  # if the step is affine and the costs quadratic
+    expansion: Any  # if its steps are so dear that it keeps its own derivatives: site -> those
     grid: Any  # None unless the state's entries are a field's values
     constraint: Any  # like the next two, the user's function or None
     control_constraint: Any

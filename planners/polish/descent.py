@@ -1,6 +1,7 @@
 """The course of Newton steps in one basin: which to take, and when to stop."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +17,38 @@ from planners.polish.trials import LENGTHS, Step, Trials
 from tsa_gym.arrays import Array
 from tsa_gym.probes import DOUBLE
 
-_TOLERANCE, _KINKED_TOLERANCE = 1e-8, 1e-6  # of the cost: a step that promises less is not taken
-_NOISE = 3e-5  # of the cost: a promise this small that is not kept is the derivatives' error
-_ROUGH = 1e-5  # of the cost: jumps in its slope that add up to less do not count as kinks
+_KINKED_PROMISE = 1e-6  # of the cost: the least that is pursued along kinks
+MOST_STEPS = 400
 _SUFFICIENT = 0.05  # the share of its promise that a step must keep
 _FUNNEL = 3.0  # in the frame: the most that gaps and violations may add up to at first
 _PATIENCE = 20  # steps that lower neither the cost nor the promise
 _PRICES = (1e2, 1e4, 1e6)  # of breaking a constraint; each is tried if the last was too low
 
 
+class Accuracy(NamedTuple):
+    """When to stop, in shares of the cost. A simulator's dear steps call for less than `FULL`."""
+
+    promise: float  # a step that promises less is not taken
+    noise: float  # a promise this small that is not kept is the derivatives' error
+    roughness: float  # jumps in the cost's slope that add up to less do not count as kinks
+    steps: int = MOST_STEPS  # after which it stops, unless it is working along kinks
+
+
+FULL = Accuracy(1e-8, 3e-5, 1e-5)
+
+
 class Descent:
     """Sequential quadratic programming from one guess. Its owner evaluates the model for it."""
 
     def __init__(
-        self, scaled: ScaledModel, constraints: ConstraintRows, start: int, guess: Trials
+        self,
+        scaled: ScaledModel,
+        constraints: ConstraintRows,
+        start: int,
+        guess: Trials,
+        accuracy: Accuracy,
     ) -> None:
-        self._scaled, self._start = scaled, start
+        self._scaled, self._start, self._accuracy = scaled, start, accuracy
         self._linear = scaled.model.matrices is not None
         # Relative to the cost's variation, what the derivatives can tell from rounding.
         self._resolution = 1e-18 if self._linear else 1e-9
@@ -75,12 +92,12 @@ class Descent:
 
     def on_kinks(self) -> bool:
         """Whether the path lies on kinks of the cost that the steps do not yet allow for."""
-        if self._linear or self.kinked:
+        if self._linear or self.kinked or self._accuracy.roughness == np.inf:
             return False
         struggling = bool(self.trouble) or (self.running and self.iterations > _PATIENCE)
         return (
             self._models.kinked_cost().roughness(self.path, struggling)
-            > _ROUGH * self.path.cost_scale
+            > self._accuracy.roughness * self.path.cost_scale
         )
 
     def expect_kinks(self) -> None:
@@ -103,7 +120,7 @@ class Descent:
         if before is not None and before.frame is local.frame:
             damping.scale(before.variation / unit)
         self._scale = min(max(self.path.cost_scale / unit, 100 * self._resolution), 1.0)
-        least = _KINKED_TOLERANCE if self.kinked else _TOLERANCE
+        least = max(self._accuracy.promise, _KINKED_PROMISE * self.kinked)
         tolerance = self._scale * max(least, 10 * self._scaled.model.precision)
         solution = self._solve(local, tolerance / 10)
         if solution is None:
@@ -139,7 +156,10 @@ class Descent:
         chosen, kept = int(shares.argmax()), shares.max()
         if not local.gaps_allowed and self.guess.gaps.any() and kept > -np.inf:
             kept = 1.0  # any true path is better than a guess with gaps
-        slight = verdict.saving < _NOISE * self._scale and abs(verdict.removed) < self._least_gaps
+        slight = (
+            verdict.saving < self._accuracy.noise * self._scale
+            and abs(verdict.removed) < self._least_gaps
+        )
         if slight and kept < 0.1 and (not self.kinked or self._damping.value > 1):
             self._settle()
             return

@@ -68,6 +68,8 @@ def expand(
     """The derivatives at each site. The sites share their calls of the model."""
     if model.matrices is not None:
         return [_by_matrices(model, model.matrices, site) for site in sites]
+    if model.expansion is not None:
+        return [model.expansion(site) for site in sites]
     h = h or increment(model)
     function, probes, at_end = _BY_VALUES if model.jacobians is None else _BY_GRADIENTS
     batch = [probes(site, h) for site in sites]

@@ -9,13 +9,13 @@ from planners.core.budget import NEVER, Deadline
 from planners.core.frame import ScaledModel
 from planners.core.path import Path
 from planners.polish.constraints import ConstraintRows
-from planners.polish.descent import Descent
+from planners.polish.descent import FULL, MOST_STEPS, Accuracy, Descent
 from planners.polish.expansion import expand
 from planners.polish.quadratic import Quadratic
 from planners.polish.trials import measure, run, try_steps
 
 OUT_OF_TIME = "time_budget ran out"
-_MAX_ITERATIONS = 400
+UNFINISHED = "its steps ran out"
 _SAME_BASIN = 0.05  # in the frame
 _KINK_CHECKS = 6  # steps between two
 
@@ -39,6 +39,7 @@ def polish(
     deadline: Deadline = NEVER,
     rival: Polished | None = None,
     distinct: bool = False,
+    accuracy: Accuracy = FULL,
 ) -> Polished | None:
     """The best path that the guesses lead to, or None if all of them overflow.
 
@@ -49,9 +50,8 @@ def polish(
     if rival is not None and deadline.remaining < 0:
         return None
     constraints = ConstraintRows(scaled.model, scaled.space, guesses[0])
-    return _best_true_path(
-        scaled, constraints, _descend(scaled, constraints, guesses, deadline, rival, distinct)
-    )
+    descents = _descend(scaled, constraints, guesses, deadline, rival, distinct, accuracy)
+    return _best_true_path(scaled, constraints, descents)
 
 
 def _descend(
@@ -61,15 +61,18 @@ def _descend(
     deadline: Deadline,
     rival: Polished | None,
     distinct: bool,
+    accuracy: Accuracy,
 ) -> list[Descent]:
     """All descents take each phase of a step together, in the same calls of the model."""
     model, space, start = scaled.model, scaled.space, guesses[0].start
     states = np.stack([guess.states for guess in guesses], axis=1)
     controls = np.stack([guess.controls for guess in guesses], axis=1)
     measured = measure(model, constraints, start, states, controls)
-    descents = [Descent(scaled, constraints, start, measured.take(i)) for i in range(len(guesses))]
+    descents = [
+        Descent(scaled, constraints, start, measured.take(i), accuracy) for i in range(len(guesses))
+    ]
     running = descents
-    for iteration in range(1, _MAX_ITERATIONS + 1):
+    for iteration in range(1, MOST_STEPS + 1):
         sites = [descent.sites() for descent in running]
         expansions = expand(model, space, [site for site, _ in sites])
         rows = constraints.expand([(site.path, site.frame, weights) for site, weights in sites])
@@ -82,11 +85,12 @@ def _descend(
         running = running if distinct else _worth_continuing(descents, running, rival)
         if not running or iteration % _KINK_CHECKS == 0:
             running = _with_kinks_noticed(descents, running)
-        if not running or deadline.remaining < 0:
+        stop = iteration >= accuracy.steps and not any(d.kinked for d in running)
+        if stop or not running or deadline.remaining < 0:
             break
     for descent in running:
         late = deadline.remaining < 0
-        descent.trouble = OUT_OF_TIME if late else f"{_MAX_ITERATIONS} steps were too few"
+        descent.trouble = OUT_OF_TIME if late else UNFINISHED
     return descents
 
 

@@ -66,6 +66,8 @@ def try_steps(
     model: Model, space: ControlSpace, constraints: ConstraintRows, steps: list[Step]
 ) -> list[Trials]:
     """The trials of each step, one for each of `LENGTHS`."""
+    if model.expansion is not None:
+        return [_first_to_gain(model, space, constraints, step) for step in steps]
     found: dict[int, Trials] = {}
     for gaps in (True, False):
         chosen = [i for i, step in enumerate(steps) if leaves_gaps(model, step.frame) == gaps]
@@ -75,6 +77,20 @@ def try_steps(
             for place, i in enumerate(chosen):
                 found[i] = trials.take(slice(place * len(LENGTHS), (place + 1) * len(LENGTHS)))
     return [found[i] for i in range(len(steps))]
+
+
+def _first_to_gain(
+    model: Model, space: ControlSpace, constraints: ConstraintRows, step: Step
+) -> Trials:
+    """Where every row is dear, a length is tried only if the longer ones have failed."""
+    tried = []
+    for length in LENGTHS[:, None]:
+        tried.append(run(model, space, constraints, [step], length))
+        if step.path.discounts @ tried[-1].costs[:, 0] < step.path.cost:
+            break
+    untried = tried[-1]._replace(costs=np.full_like(tried[-1].costs, np.inf))
+    columns = zip(*tried, *[untried] * (len(LENGTHS) - len(tried)), strict=True)
+    return Trials(*(np.concatenate(each, axis=1) for each in columns))
 
 
 def _predicted(
