@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ class Lattice(ControlSpace):
     """
 
     whole: Array = field(default_factory=lambda: np.zeros(0, bool))
+
+    @cached_property
+    def movable(self) -> Array:
+        return (self.high > self.low) & ~self.whole
 
     def nearest(self, controls: Array) -> Array:
         controls = np.minimum(np.maximum(controls, self.low), self.high)

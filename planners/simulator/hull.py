@@ -1,6 +1,7 @@
 """Which nodes of a level to keep, when rewards may say nothing of which are good."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from planners.simulator.model import SimulatorModel
 from planners.simulator.state.variables import Layout
@@ -53,7 +54,17 @@ class HullSelector:
     it can. One selector serves one tree, whose edges are `hold` steps long.
     """
 
-    def __init__(self, model: SimulatorModel, spread: Spread, depth: int, hold: int) -> None:
+    def __init__(
+        self,
+        model: SimulatorModel,
+        spread: Spread,
+        root: Array,
+        depth: int,
+        hold: int,
+        ceiling: float,
+    ) -> None:
+        self._root = root
+        self._ceiling, self.narrowest = ceiling, np.inf  # the least width that has dropped a node
         self._model, self._spread, self._left, self._hold = model, spread, depth, hold
         self.latest = np.zeros((0, 0)), np.zeros(0)  # the rows last kept, and their costs
         self._rng = np.random.default_rng(0)
@@ -64,19 +75,30 @@ class HullSelector:
         order = self._distinct(rows, np.argsort(costs, kind="stable"))
         over = rows[order, -1] == 1
         ended, running = order[over], order[~over]
-        groups = [(running, width)]
-        if ended.size:
-            hopeful = costs[running] + self._least_to_go() <= costs[ended[0]]
-            groups = [(running[hopeful], width), (running[~hopeful], width // _SCOUTS)]
+        known = costs[ended].min(initial=np.nextafter(self._ceiling, -np.inf))
+        hopeful = costs[running] + self._least_to_go() <= known
+        scouts = width // _SCOUTS if hopeful.any() or ended.size else -(-width // _SCOUTS)
+        groups = [(running[hopeful], width), (running[~hopeful], scouts)]
         if running.size:
             self._spread.learn(rows[running])
         keep = np.zeros(len(rows), bool)
         keep[ended] = True
         for group, count in groups:
             keep[group[self._thin(rows[group], costs[group], count)]] = True
+        if not keep[order].all():
+            self.narrowest = min(self.narrowest, width)
         order = order[keep[order]]
         self.latest = rows[order], costs[order]
         return order
+
+    def _risks(self, rows: Array, falls: Array) -> Array:
+        """How far each row has gone from the root towards the nearest fall, from 0 to 1.
+
+        The distance from the falls alone would favour a side on which none has been met yet.
+        """
+        places, falls = (self._spread.coordinates(each - self._root) for each in (rows, falls))
+        gone = np.linalg.norm(places, axis=1)
+        return gone / np.maximum(gone + cdist(places, falls).min(axis=1), 1e-300)
 
     def _distinct(self, rows: Array, order: Array) -> Array:
         """The first of each set of rows that differ only in bookkeeping."""
@@ -98,15 +120,18 @@ class HullSelector:
         if len(rows) <= count or not count:
             return np.arange(min(len(rows), count))
         points = self._spread.coordinates(rows - rows[0])
-        tied = costs[0] == costs[-1]
-        directions = self._rng.standard_normal((points.shape[1], count if tied else count // 4 + 1))
+        tied, keep = costs[0] == costs[-1], np.zeros(len(rows), bool)
+        if tied and (falls := self._model.falls(self._left)):
+            order = np.argsort(risks := self._risks(rows, np.array(falls)), kind="stable")
+            keep[order[merged(points[order], risks[order], -(-3 * count // 4))]] = True
+        extremes = count - keep.sum() if tied else count // 4 + 1
+        directions = self._rng.standard_normal((points.shape[1], extremes))
         heights = points @ directions
         if not tied:
             # Half of the directions ignore the cost, and the others weigh it more and more.
             weights = 4 * np.linspace(1, -1, directions.shape[1]).clip(0) ** 2
             prices = weights * heights.std() / costs.std()
             heights -= np.outer(costs - costs[0], prices)
-        keep = np.zeros(len(rows), bool)
         keep[heights.argmax(axis=0)] = True
         others = np.flatnonzero(~keep)
         if room := count - int(keep.sum()):

@@ -1,6 +1,6 @@
 """A simulator as a `Model`: cost is minus the reward, and the episode's end is absorbing."""
 
-from typing import Any
+from collections import deque
 
 import numpy as np
 
@@ -14,36 +14,84 @@ from tsa_gym.model_base import ModelBase
 # the first searches, which random runs have told little, are looked at after each such share of
 # their steps, until that comes to `_LOOK_EVERY`.
 _LOOK_SHARE, _LOOK_EVERY = 1 / 16, 2000
+# Many environments draw numbers that change nothing. So steps are taken again with other draws:
+# all of a plan's first few hundred, and then one in so many.
+_ALL_TESTED, _TEST_EVERY = 256, 16
+_ENDINGS = 256  # the latest steps that ended an episode, which outline where it may fall
+
+
+class RandomStepError(Exception):
+    """Other draws gave a step another outcome, so the plan must be made for the expectation."""
 
 
 class SimulatorModel(ModelBase):
     """Its states are a layout's rows. `advance` raises `Discovery` if they prove incomplete."""
 
-    step_discount = 1.0
+    step_discount = dt = 1.0
     autonomous = False
     precision = float(np.finfo(float).eps)
-    jacobians = None
+    lumpy = False
 
     def __init__(self, twin: Twin, layout: Layout) -> None:
         self.twin, self.layout = twin, layout
         self.least_costs = np.full(2, np.inf)  # seen of a step that goes on, and of one that ends
-        self._between_looks = self._until_look = 0
+        self.endings: deque[tuple[Array, float]] = deque(maxlen=_ENDINGS)  # rows, and their costs
+        self._counted = np.append(layout.relevant[:-1], True)
+        self._between_looks = self._until_look = self._taken = 0
+
+    @property
+    def draws(self) -> bool:
+        """Whether its steps draw random numbers."""
+        return bool(self.twin.original.streams)
+
+    def falls(self, left: int) -> list[Array]:
+        """The latest rows whose step ended the episode, at more than `left` more steps cost."""
+        return [row for row, cost in self.endings if cost > self.least_costs[0] * (left + 1)]
+
+    def key(self, row: Array, n: int) -> bytes:
+        """Equal for rows that differ only in bookkeeping, and at any step unless that matters."""
+        return (row[self._counted] + 0.0).tobytes() + (b"%d" % n if self.layout.timed else b"")
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         after, costs = np.zeros(states.shape), np.zeros(len(states))
         after[:, -1] = states[:, -1]
         running = (states[:, -1] == 0).nonzero()[0].tolist()
         actions = as_actions(self.twin.original.env.action_space, controls)
-        layout, step, least = self.layout, self.twin.step_from, self.least_costs.tolist()
         for i in running:
-            _, reward, ended = step(layout, states[i], actions[i], n, after[i])
-            costs[i] = cost = -float(reward)
-            if cost < least[ended]:
-                least[ended] = self.least_costs[int(ended)] = cost
-            self._until_look -= 1
-            if self._until_look < 0:
-                self.look()
+            costs[i] = self._step(states[i], actions[i], n, after[i])
+        for i in running if self.draws else ():
+            self._taken += 1
+            if self._taken < _ALL_TESTED or not self._taken % _TEST_EVERY:
+                sample = range(self._taken, self._taken + 1)
+                (row,), (cost,) = self.outcomes(states[i], controls[i], n, sample)
+                if np.isfinite(cost + costs[i]) and (
+                    cost != costs[i] or self.layout.disagreements(row, after[i])
+                    or row[-1] != after[i, -1]
+                ):  # fmt: skip
+                    raise RandomStepError
         return after, costs
+
+    def outcomes(self, row: Array, control: Array, n: int, samples: range) -> tuple[Array, Array]:
+        """The rows after one step under each of these samples of the draws, and its costs."""
+        after, costs = np.zeros((len(samples), len(row))), np.zeros(len(samples))
+        actions = as_actions(self.twin.original.env.action_space, np.tile(control, (len(costs), 1)))
+        try:
+            for i, self.twin.draws.sample in enumerate(samples):
+                costs[i] = self._step(row, actions[i], n, after[i])
+        finally:
+            self.twin.draws.sample = 0
+        return after, costs
+
+    def _step(self, row: Array, action: object, n: int, after: Array) -> float:
+        _, reward, ended = self.twin.step_from(self.layout, row, action, n, after)
+        if ended:
+            self.endings.append((row.copy(), -reward))
+        if -reward < self.least_costs[int(ended)]:
+            self.least_costs[int(ended)] = -reward
+        self._until_look -= 1
+        if self._until_look < 0:
+            self.look()
+        return -reward
 
     def look(self) -> None:
         """Raise `Discovery` if the steps so far have changed anything that rows do not restore."""
@@ -72,35 +120,35 @@ class SimulatorModel(ModelBase):
         return np.zeros_like(states)
 
 
-class UntilRest:
-    """A simulator's model in which a step that costs less than `resting` ends the episode.
+class ExpectedModel(SimulatorModel):
+    """A random simulator's mean step. A row's last entry is the chance that the episode has ended.
 
-    Costs are counted from `least`, so that an ending is worth as much as resting on.
+    Whole numbers have no mean that the environment could take. They are those of the most central
+    sample, and `lumpy` says whether that has ever left another outcome out.
     """
 
-    def __init__(self, model: SimulatorModel, least: float, resting: float) -> None:
-        self._model, self._least, self._resting = model, least, resting
-        self.least_costs = np.zeros(2)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
+    def __init__(self, twin: Twin, layout: Layout, samples: int) -> None:
+        super().__init__(twin, layout)
+        self.samples = samples
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
-        after, costs = self._model.advance(states, controls, n)
-        running = states[:, -1] == 0
-        after[running & (costs < self._resting)] = np.append(np.zeros(after.shape[1] - 1), 1.0)
-        return after, costs - self._least * running
+        after, costs = np.zeros(states.shape), np.zeros(len(states))
+        after[:, -1] = 1.0
+        for i in np.flatnonzero(states[:, -1] < 1).tolist():
+            rows, paid = self.outcomes(states[i], controls[i], n, range(self.samples))
+            alive, rows = 1 - states[i, -1], rows[rows[:, -1] == 0]
+            costs[i] = alive * paid.mean()
+            if len(rows):
+                after[i] = self._mean(rows)
+                after[i, -1] = 1 - alive * len(rows) / self.samples
+        return after, costs
 
-
-class DearEnding:
-    """A simulator's model in which step `last` costs as much as `weight` steps."""
-
-    def __init__(self, model: SimulatorModel, last: int, weight: float) -> None:
-        self._model, self._last, self._weight = model, last, weight
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
-
-    def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
-        after, costs = self._model.advance(states, controls, n)
-        return after, costs * (self._weight if n == self._last else 1.0)
+    def _mean(self, rows: Array) -> Array:
+        varied = self.layout.relevant & (rows != rows[0]).any(axis=0)
+        real = varied & self.layout.numeric & (rows % 1 != 0).any(axis=0)
+        row = rows[0]
+        if (whole := rows[:, varied & ~real]).size:
+            self.lumpy = True
+            row = rows[np.abs(whole - np.median(whole, axis=0)).sum(axis=1).argmin()]
+            rows = rows[(rows == row)[:, ~self.layout.numeric & self.layout.relevant].all(axis=1)]
+        return np.where(real, rows.mean(axis=0), row)

@@ -17,9 +17,11 @@ from planners.adapters.wrappers import outer_actions
 from planners.base import Planner
 from planners.core.budget import Deadline
 from planners.core.compiled import planning
+from planners.core.errors import PlanWarning
 from planners.planning.stats import Stats
 from planners.simulator.actions import control_space
-from planners.simulator.plan import Pipeline, Plan
+from planners.simulator.pipeline import Pipeline
+from planners.simulator.plan import Plan
 from planners.simulator.state.codec import Codec
 from planners.simulator.state.copying import duplicate, start_episode
 from planners.simulator.state.streams import borrowed
@@ -80,6 +82,7 @@ class SimulatorPlanner(Planner):
         original = Original(self._env.unwrapped, self._accessed)
         self._pipeline = Pipeline(original, self._space, self._width)
         self._watch = Watch(self._outer_actions)
+        self._warned: set[str] = set()
         self._plan: Plan | None = None
         self._n, self._acted = 0, False  # at the latest call
 
@@ -94,7 +97,7 @@ class SimulatorPlanner(Planner):
     def value(self, obs: Any) -> float:
         """Minus the sum of the rewards that the plan still expects."""
         plan, level = self._current(obs)
-        return float(plan.found.path.costs[level:].sum())
+        return plan.value(plan.path.start + level)
 
     def __getstate__(self) -> dict[str, Any]:
         """The private copies are left out, so an unpickled planner plans again."""
@@ -120,7 +123,7 @@ class SimulatorPlanner(Planner):
             plan = self._replan(steps, steps.stop < last_step, plan if n else None)
         self._acted &= n == self._n and plan is self._plan
         self._plan, self._n, self.stats.simulator_steps = plan, n, original.steps
-        return plan, n - plan.found.path.start
+        return plan, n - plan.path.start
 
     def _differs(self, plan: Plan, n: int) -> bool:
         """Whether the state is off the path, or something else has been changed, such as a goal."""
@@ -146,11 +149,15 @@ class SimulatorPlanner(Planner):
             plan = pipeline.make(steps, receding, previous, deadline)
         self.stats = Stats(
             nodes=pipeline.nodes,
-            plans=self.stats.plans + 1,
+            plans=self.stats.plans + (previous is None or plan.found is not previous.found),
             seconds=self.stats.seconds + time.perf_counter() - started,
             stage=plan.found.stage,
-            converged=plan.found.refined.converged or plan.space.members is not None,
+            converged=not plan.found.trouble,
         )
+        for doubt in plan.doubts:
+            if doubt not in self._warned:
+                self._warned.add(doubt)
+                warnings.warn(doubt, PlanWarning, stacklevel=4)
         return plan
 
     def _try_out(self) -> None:

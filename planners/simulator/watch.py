@@ -22,7 +22,7 @@ _SAMPLES = 32  # of the noise, to tell whether a step is random
 
 def departures(plan: Plan, n: int) -> list[str]:
     """The variables in which the environment, about to take step n, is not as planned."""
-    layout, path = plan.model.layout, plan.found.path
+    layout, path = plan.model.layout, plan.path
     row = layout.read(plan.model.twin.still.real, n, np.zeros(layout.size))
     return [name_of(a) for a in layout.disagreements(path.states[n - path.start], row)]
 
@@ -82,7 +82,7 @@ class Watch:
 
 def _by_another_action(plan: Plan, n: int) -> bool:
     """Whether some action takes the copy to the real state, and not merely because any would."""
-    model, layout, path = plan.model, plan.model.layout, plan.found.path
+    model, layout, path = plan.model, plan.model.layout, plan.path
     real = layout.read(model.twin.still.real, n, np.zeros(layout.size))
     space, before = plan.space, path.states[n - 1 - path.start]
 
@@ -119,8 +119,8 @@ def _alike(obs: Any, foretold: Any) -> bool:
 
 def _is_random(plan: Plan, n: int, in_state: bool) -> bool:
     """Whether other draws give the planned step n another state, or else another observation."""
-    twin, layout, level = plan.model.twin, plan.model.layout, n - plan.found.path.start
-    row, action, first = plan.found.path.states[level], plan.rehearsal.actions[level], None
+    twin, layout, level = plan.model.twin, plan.model.layout, n - plan.path.start
+    row, action, first = plan.path.states[level], plan.rehearsal.actions[level], None
     try:
         for sample in range(_SAMPLES if twin.original.streams else 0):
             twin.draws.sample, after = sample, np.zeros(layout.size)

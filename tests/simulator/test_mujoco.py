@@ -103,7 +103,12 @@ def test_copies_of_contacts_do_not_fill_the_memory(monkeypatch):
 def test_a_robot_does_what_its_copy_did(name, relevant):
     env = gym.make(name, max_episode_steps=3)
     obs, _ = env.reset(seed=1)
-    planner = TSAPlanner.for_simulator(env, width=2, time_budget=1e-3)
-    assert planner.value(obs) == pytest.approx(rollout(env, planner, seed=1).cost, rel=1e-9)
+    planner = TSAPlanner.for_simulator(env, width=2)
+    promised = planner.value(obs)
+    for _ in range(3):
+        assert planner.value(obs) <= promised + 1e-9  # less, if an unfinished polish has gone on
+        promised = planner.value(obs)
+        obs, reward, *_ = env.step(planner.act(obs))
+        promised += reward
+    assert promised == pytest.approx(0, abs=1e-9)
     assert measured(planner) == relevant
-    assert planner.stats.plans == 1

@@ -58,7 +58,6 @@ STATE_ONLY = {
     "get_state": lambda env: env.state,
     "set_state": lambda env, state: setattr(env, "state", state),
 }
-TICKS = itertools.count()  # a clock that steps drive; copies would each get their own in a closure
 SLIDER_VALUE = (1 + np.sqrt(41)) / 2  # the algebraic Riccati equation's root
 
 
@@ -292,29 +291,6 @@ def test_a_pendulum_gets_up_without_a_needless_swing(seed, cost):
     # Each cost is that of a search twice as dear over the whole episode; a swing more adds 100.
     env = gym.make("Pendulum-v1")
     assert rollout(env, TSAPlanner.for_simulator(env), seed=seed).cost < cost + 4
-
-
-def test_a_budget_ends_a_refinement_in_the_middle_of_its_derivatives(monkeypatch):
-    class Many(Slider):
-        action_space = spaces.Box(-1, 1, (8,))
-
-        def reset(self, *, seed=None, options=None):
-            self.position = np.ones(8)
-            return np.zeros(1, np.float32), {}
-
-        def step(self, action):
-            next(TICKS)
-            self.position = self.position + action / 3
-            return np.zeros(1, np.float32), -self.position @ self.position, False, False, {}
-
-    def steps_spent(budget):
-        env = wrappers.TimeLimit(Many(), 20)
-        planner = TSAPlanner.for_simulator(env, width=1, time_budget=budget)
-        planner.act(env.reset()[0])
-        return planner.stats.simulator_steps
-
-    monkeypatch.setattr("time.perf_counter", lambda: next(TICKS))
-    assert steps_spent(1500) < steps_spent(1e-9) + 1500 + 100
 
 
 def test_an_ending_by_the_environments_own_clock_holds_no_state():

@@ -12,6 +12,10 @@ import numpy as np
 
 from planners.simulator.state.anatomy import STREAMS, Address, is_tensor, library, walk
 
+_POOL = 4096
+_ORDER = [int(f"{k:012b}"[::-1], 2) for k in range(_POOL)]  # van der Corput's sequence
+_TURN = 2531  # from one step to the next: the golden section of the pool
+
 
 class Stream(NamedTuple):
     """One interface for every library's generator."""
@@ -19,6 +23,7 @@ class Stream(NamedTuple):
     get: Callable[[], Any]
     put: Callable[[Any], Any]
     seed: Callable[[int], Any]
+    bits: type | None = None  # of a NumPy `Generator`
 
 
 def own_streams(env: Any) -> dict[Address, Stream]:
@@ -52,6 +57,8 @@ class Draws:
     """Gives a copy the same random numbers whenever it takes step n, and never the original's.
 
     Only the streams in `used` are set for each step, since setting one costs as much as a step.
+    The first number from NumPy's `Generator` is spread evenly over the samples, so that a few of
+    them give a chance as well as their square would.
     """
 
     def __init__(self, streams: dict[Address, Stream], used: set[Address]) -> None:
@@ -65,7 +72,12 @@ class Draws:
     def seek(self, n: int) -> None:
         """Prepare for step n."""
         for i, stream in self._used:
-            stream.seed((n + 1_000_003 * i + 7_919_993 * self.sample) % 2**32)
+            if i == 0 and stream.bits is not None:
+                stream.put(
+                    _stratified(stream.bits)[(_ORDER[self.sample % _POOL] + _TURN * n) % _POOL]
+                )
+            else:
+                stream.seed((n + 1_000_003 * i + 7_919_993 * self.sample) % 2**32)
 
     def newly_used(self) -> set[Address]:
         """The other streams that have been drawn from after all."""
@@ -98,7 +110,9 @@ def _stream(source: Any) -> Stream:
         def put(state: Any) -> None:
             bits.state = state
 
-        return Stream(lambda: bits.state, put, lambda seed: put(_seeded(type(bits), seed)))
+        return Stream(
+            lambda: bits.state, put, lambda seed: put(_seeded(type(bits), seed)), type(bits)
+        )
     if hasattr(source, "getstate"):
         return Stream(source.getstate, source.setstate, source.seed)
     if library(source) == "torch":
@@ -109,3 +123,10 @@ def _stream(source: Any) -> Stream:
 @lru_cache(4096)
 def _seeded(kind: type, seed: int) -> Any:
     return kind(seed).state
+
+
+@lru_cache
+def _stratified(kind: type) -> list[Any]:
+    """States of a bit generator, in the order of the first number that they give."""
+    seeds = sorted(range(_POOL), key=lambda seed: np.random.Generator(kind(seed)).random())
+    return [kind(seed).state for seed in seeds]

@@ -50,6 +50,8 @@ def survey(original: Original, still: Still, probes: list[Probe], start: int) ->
         runs = [rehearse(Twin(original, still), layout, p.actions, start, False) for p in probes]
         early = np.vstack([run.rows[:4] for run in runs])  # before anything can blow up
         layout.typical = np.abs(early).max(axis=0)
+        rows = np.vstack([run.rows[run.rows[:, -1] == 0] for run in runs])
+        layout.real = layout.numeric & (rows % 1 != 0).any(axis=0) & (rows != rows[0]).any(axis=0)
         twin = Twin(original, still)
         if all(run.first_failure(twin, layout) is None for run in runs):
             return layout
@@ -140,10 +142,11 @@ def _variable(trials: Trials, address: Address, relevant: set[Address]) -> Varia
     is_scratch = (
         isinstance(values[-1], np.ndarray | np.floating | float) and address not in trials.read
     )
-    if address not in relevant and (is_log or is_scratch or capacity > _BULKY):
-        return None
+    # The solver's warm start shows only in contacts, and an unstable system then magnifies it.
     if address[:-1] in trials.samples[0].data and address[-1] in components():
         return Component(address, capacity)
+    if address not in relevant and (is_log or is_scratch or capacity > _BULKY):
+        return None
     return Whole(address, Codec(capacity), address in trials.in_place)
 
 

@@ -56,6 +56,7 @@ class Original:
     streams: set[Address] = field(default_factory=set)  # and those that it may draw from
     pointers: set[Address] = field(default_factory=set)  # see `Bindings.rebound`
     renewed: set[Address] = field(default_factory=set)
+    random: bool = False  # whether its draws have changed a reward or the state
     steps: int = 0  # taken on copies
     searched: int = 0  # of them, by searches
     report: Callable[[], Any] | None = None  # is called at each of those steps

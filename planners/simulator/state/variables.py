@@ -200,8 +200,11 @@ class Layout:
         ends = np.cumsum([0, *(variable.codec.size for variable in variables)]).tolist()
         self.slots = [(v, slice(a, b)) for v, a, b in zip(variables, ends, ends[1:], strict=False)]
         self.size = ends[-1] + 1
+        # Whether a history is restored by the step's index, so that a step may read that.
+        self.timed = any(isinstance(v, _History) and v.address in relevant for v in variables)
         self.typical = np.zeros(self.size)  # each entry's size, so that rest does not set the scale
-        self.relevant, self.numeric = np.zeros((2, self.size), bool)
+        # `real` marks the numbers that were seen to move, and not only by whole steps.
+        self.relevant, self.numeric, self.real = np.zeros((3, self.size), bool)
         for variable, columns in self.slots:
             self.relevant[columns] = self.numeric[columns][1:] = variable.address in relevant
         # A shared object is held by the first variable that meets it, and the rest refer to that.
