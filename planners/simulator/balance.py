@@ -1,4 +1,4 @@
-"""Feedback that keeps away from a fall, where every step pays the same until then."""
+"""Feedback that keeps away from a fall, which the slopes of the true cost cannot see coming."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,6 +26,18 @@ def balances(model: SimulatorModel, path: Path) -> bool:
     return bool(costs.size and np.ptp(costs) == 0 and model.falls(len(path.controls)))
 
 
+def before_its_fall(model: SimulatorModel, path: Path) -> Path | None:
+    """The first two thirds of a path that falls, which may yet be saved."""
+    last = np.count_nonzero(path.states[1:, -1] < 1)
+    left, kept = len(path.controls) - last - 1, 2 * last // 3
+    if left < 1 or not kept or path.costs[last] <= path.costs[:last].mean() * (left + 1):
+        return None
+    costs = np.append(path.costs[:kept], 0.0)
+    return Path(
+        path.start, path.states[: kept + 1], path.controls[:kept], costs, 0 * costs[1:], 1.0
+    )
+
+
 def steadied(
     model: SimulatorModel,
     space: ControlSpace,
@@ -42,7 +54,7 @@ def steadied(
     gains = found.quadratic.terms.gain
     gains[len(gains) // 4 :] = gains[len(gains) // 4]  # later ones look too few steps ahead to hold
     (true,) = replay(model, path.states[0], path.start, found.path.controls[None])
-    # Its curvature and slopes are not the true value's, which is flat.
+    # The slopes and the curvature are not the true value's.
     found.quadratic.terms.gradient[:] = found.quadratic.terms.hessian[:] = 0.0
     return found._replace(path=true, trouble="")
 
@@ -50,8 +62,7 @@ def steadied(
 class _Steady(Wrapped):
     """A simulator whose cost is its motion, its effort and its distance from a path's start.
 
-    The true cost has no slope, so it gives the polish nothing to go by, and no feedback. This one
-    is least at the nearest state that can be held.
+    That is least at the nearest state that can be held.
     """
 
     def __init__(self, model: Any, frame: Frame, path: Path, rest: Array) -> None:

@@ -51,7 +51,11 @@ class HullSelector:
 
     An extreme is the best node under some linear guess at the cost to go. Where costs tie, those
     are the corners of the level's hull, which keep the edge of what is reachable moving as fast as
-    it can. One selector serves one tree, whose edges are `hold` steps long.
+    it can. Where the episode can fall, most of the level goes instead to the nodes that are
+    furthest from falling.
+
+    One selector serves one tree, whose edges are `hold` steps long. Branches that cannot beat an
+    ending, or a known path's cost, the `ceiling`, go on only as a few scouts.
     """
 
     def __init__(
@@ -75,8 +79,7 @@ class HullSelector:
         order = self._distinct(rows, np.argsort(costs, kind="stable"))
         over = rows[order, -1] == 1
         ended, running = order[over], order[~over]
-        known = costs[ended].min(initial=np.nextafter(self._ceiling, -np.inf))
-        hopeful = costs[running] + self._least_to_go() <= known
+        hopeful = costs[running] + self._least_to_go() < costs[ended].min(initial=self._ceiling)
         scouts = width // _SCOUTS if hopeful.any() or ended.size else -(-width // _SCOUTS)
         groups = [(running[hopeful], width), (running[~hopeful], scouts)]
         if running.size:

@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from planners.core.frame import SMALL_STATE
 from planners.simulator.actions import as_actions
 from planners.simulator.state.twin import Discovery, Twin
 from planners.simulator.state.variables import Layout
@@ -43,6 +44,11 @@ class SimulatorModel(ModelBase):
     def draws(self) -> bool:
         """Whether its steps draw random numbers."""
         return bool(self.twin.original.streams)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its state has too many real numbers for trees and differences to be cheap."""
+        return np.count_nonzero(self.layout.real) > SMALL_STATE
 
     def falls(self, left: int) -> list[Array]:
         """The latest rows whose step ended the episode, at more than `left` more steps cost."""

@@ -155,6 +155,7 @@ class Pipeline:
             )
         actions = as_actions(self.original.env.action_space, found.path.controls)
         fresh = Twin(self.original, twin.still, watched=True)
+        instalment = model.is_large and found.trouble == UNFINISHED
         plan = Plan(
             found=found,
             graph=graph,
@@ -165,7 +166,7 @@ class Pipeline:
             spread=spread,
             visited=visited,
             expires=expires,
-            resumes=2 * steps.start + 1 if found.trouble == UNFINISHED else expires,
+            resumes=2 * steps.start + 1 if instalment else expires,
             doubts=(_LUMPY,) * model.lumpy,
         )
         return _hurried(plan) if hurried else plan

@@ -7,12 +7,11 @@ from scipy.spatial.distance import cdist
 
 from planners.core.budget import Deadline
 from planners.core.controls import Branching, ControlSpace, fixed
-from planners.core.frame import SMALL_STATE
 from planners.core.path import Path, follow, replay
 from planners.polish.descent import Accuracy
 from planners.polish.polish import Polished
 from planners.simulator.actions import boxed
-from planners.simulator.balance import balances, steadied
+from planners.simulator.balance import balances, before_its_fall, steadied
 from planners.simulator.hull import HullSelector, Spread
 from planners.simulator.learned import search_learned
 from planners.simulator.local import frame_around, polished
@@ -24,9 +23,10 @@ FINITE_WIDTH, BOX_WIDTH = 128, 32
 _OPENING = 64  # steps of a long plan that are planned first; Pendulum's swing takes up to 50
 _OTHER_BASINS = 3
 _REACHES = (1 / 4, 1 / 16, 1 / 64)  # of the bounds, for trees of finer controls
-# A polish that only ranks basins, and the last one. Kinks cost it ten times the steps, and a
-# roughness of 0.1 cost a few hundredths of a per cent on Reacher and on a linear programme.
-_ROUGH, _FINE = Accuracy(3e-3, 3e-2, np.inf), Accuracy(1e-5, 3e-4, 0.1)
+# A polish that only ranks basins, and the last one. Kinks cost it ten times the steps, and to
+# overlook them lost about 0.2% for each unit of roughness, on Reacher and on a linear programme.
+# Reacher's polishes take up to 20 Newton steps; among contacts one can crawl on for hundreds.
+_ROUGH, _FINE = Accuracy(3e-3, 3e-2, np.inf, 20), Accuracy(1e-5, 3e-4, 0.1, 40)
 # On a large state a Newton step takes about seven passes over the path, and the rest of a plan 25.
 _INSTALMENT = _FINE._replace(steps=3)
 
@@ -58,7 +58,7 @@ class Stages:
         if self.space.members is not None:
             return self._best(found, *self._grow(self.space.everywhere(2 * self.space.half_range)))
         explore |= previous is None or found.path.cost == np.inf
-        large = np.count_nonzero(self.model.layout.real) > SMALL_STATE
+        large = self.model.is_large
         if explore and large and self.space.movable.all():
             space, deadline = boxed(self.space), self.deadline.share(0.5)
             learned = search_learned(self.model, space, found.path, self.width, deadline)
@@ -146,6 +146,10 @@ class Stages:
         if path.cost == np.inf or deadline.remaining < 0:
             return found
         frame = frame_around(model, space, path)
+        if (upright := before_its_fall(model, path)) is not None:
+            held = steadied(model, space, frame, upright, deadline, accuracy)
+            if held is not None and (saved := self._carry_on(held)).cost < path.cost:
+                found, path = Polished(saved), saved
         if balances(model, path):
             better = steadied(model, space, frame, path, deadline, accuracy)
         else:

@@ -40,6 +40,12 @@ def test_an_unstable_system_stays_up(seed, discrete, steps):
     assert rollout(env, TSAPlanner.for_simulator(env)).cost == -steps
 
 
+def test_a_path_that_falls_is_saved_from_before_its_fall():
+    pytest.importorskip("mujoco")
+    env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=80)
+    assert -rollout(env, TSAPlanner.for_simulator(env, width=4), seed=0).cost > 9.35 * 80
+
+
 def test_the_inverted_pendulum_is_held_by_feedback():
     pytest.importorskip("mujoco")
     env = gym.make("InvertedPendulum-v5", max_episode_steps=200)
