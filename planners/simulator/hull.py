@@ -79,7 +79,9 @@ class HullSelector:
         order = self._distinct(rows, np.argsort(costs, kind="stable"))
         over = rows[order, -1] == 1
         ended, running = order[over], order[~over]
-        hopeful = costs[running] + self._least_to_go() < costs[ended].min(initial=self._ceiling)
+        # To tie with an ending is enough, since that may be a hole that has paid nothing.
+        known = costs[ended].min(initial=np.nextafter(self._ceiling, -np.inf))
+        hopeful = costs[running] + self._least_to_go() <= known
         scouts = width // _SCOUTS if hopeful.any() or ended.size else -(-width // _SCOUTS)
         groups = [(running[hopeful], width), (running[~hopeful], scouts)]
         if running.size:

@@ -48,7 +48,7 @@ class SimulatorModel(ModelBase):
     @property
     def is_large(self) -> bool:
         """Whether its state has too many real numbers for trees and differences to be cheap."""
-        return np.count_nonzero(self.layout.real) > SMALL_STATE
+        return int(self.layout.real.sum()) > SMALL_STATE
 
     def falls(self, left: int) -> list[Array]:
         """The latest rows whose step ended the episode, at more than `left` more steps cost."""
