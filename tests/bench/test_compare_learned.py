@@ -50,6 +50,7 @@ def test_it_learns_on_seeds_of_its_own_and_is_charged_every_step(tmp_path, monke
     assert again.rows[0].cost == row.cost
     axes = Comparison.load(again.folder).figures()["problem-nominal-learning"].axes[0]
     assert axes.lines[0].get_xdata().tolist() == [steps for steps, _ in run.training["curve"]]
+    assert axes.lines[0].get_marker() != "None"  # or a single round would draw nothing
 
 
 def test_it_is_skipped_where_the_state_is_hidden():

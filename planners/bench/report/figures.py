@@ -237,7 +237,8 @@ def _learning(case: CaseResult) -> Figure | None:
 
     figure, axes = _single_axes(f"{case.title}: learning, on the validation episodes")
     for run, curve in curves:
-        axes.plot(curve[:, 0], gap(curve[:, 1]), linewidth=1.2, **_style(case, run.planner))
+        end = {"marker": "o", "markevery": [-1], "markersize": 3}  # a curve may be a single point
+        axes.plot(curve[:, 0], gap(curve[:, 1]), linewidth=1.2, **_style(case, run.planner) | end)
     for i, (run, cost) in enumerate(levels):
         # Staggered dashes, so that level lines at one height all show.
         dashes = (4 * i, (4, 4 * max(len(levels) - 1, 1)))
