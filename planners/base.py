@@ -199,18 +199,16 @@ class ModelPlanner(Planner):
 
     def _numbers(self, obs: Any) -> Array:
         """The observation as floats. Only a filter's readings may be NaN, which means missing."""
-        try:
-            return checks.finite_array("observation", obs)
-        except ValueError as error:
-            if "NaN" not in str(error):
-                raise
-            values = np.array(obs, dtype=float, ndmin=1)
-            missing = np.isnan(values) & (np.arange(values.shape[-1]) < self._readings)
-            checks.finite_array("observation", np.where(missing, 0.0, values))
-            if self.estimator is None:
-                advice = "If those entries are missing, make the planner with estimator='kalman'."
-                raise ValueError(f"{error} {advice}") from None
+        values = checks.float_array("observation", obs)
+        if np.isfinite(values).all():
             return values
+        values = np.atleast_1d(values)
+        missing = np.isnan(values) & (np.arange(values.shape[-1]) < self._readings)
+        checks.finite_array("observation", np.where(missing, 0.0, values))
+        if self.estimator is None:
+            advice = " If those entries are missing, make the planner with estimator='kalman'."
+            checks.finite_array("observation", values, advice=advice)
+        return values
 
     def _split(self, obs: Any) -> tuple[Array, list[int], bool]:
         values = self._numbers(obs)

@@ -58,20 +58,27 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def finite_array(name: str, value: Any, infinite: bool = False) -> Array:
-    """A float64 copy of `value`, free of NaN and, unless it is allowed, of infinity."""
+def float_array(name: str, value: Any) -> Array:
+    """A float64 copy of `value`."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex; stack the real and imaginary parts")
-        array = np.array(value, dtype=np.float64, order="C")
+        return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+
+
+def finite_array(name: str, value: Any, infinite: bool = False, advice: str = "") -> Array:
+    """A float64 copy of `value`, free of NaN and, unless it is allowed, of infinity."""
+    array = float_array(name, value)
     if infinite:
         if np.isnan(array).any():
             raise ValueError(f"{name} contains NaN or None. Write numpy.inf for no limit.")
     elif not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
-        raise ValueError(f"{name} contains NaN or infinity at index {where}; it must be finite.")
+        raise ValueError(
+            f"{name} contains NaN or infinity at index {where}; it must be finite.{advice}"
+        )
     return array
 
 

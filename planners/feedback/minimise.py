@@ -13,7 +13,6 @@ from planners.core.controls import ControlSpace
 from planners.polish.boxqp import box_qp
 from planners.polish.quadratic import Quadratic
 from tsa_gym.arrays import Array
-from tsa_gym.differences import partials
 
 Objective = Callable[[Array], Array]  # (k, m) controls -> cost + discount·value
 
@@ -36,13 +35,17 @@ def quadratic_minimisers(
 def search_smooth(
     objective: Objective, start: Array, hessian: Array, span: Array, space: ControlSpace
 ) -> Array:
-    """The best control near `start`, for an objective with a slope."""
+    """The best control near `start`, for an objective with a slope.
+
+    Its differences are compiled, since with `partials` an action on Burgers takes a sixth longer.
+    """
     low, high = (space.low - start) / span, (space.high - start) / span
-    slope = partials(lambda moves: objective(start + span * moves), 0 * start, _PROBE, (low, high))
+    probes = _probes(low, high)
+    slope = _slope(probes, objective(start + span * probes))
     if not np.isfinite(slope).all():
         return start
-    moves = np.clip(_LENGTHS[:, None] * box_minimisers(hessian, slope[None], low, high), low, high)
-    return _cheapest(objective, space.nearest(start + span * moves))
+    candidates = _along_newton_step(slope, hessian, low, high)
+    return _cheapest(objective, space.nearest(start + span * candidates))
 
 
 def search_grid(objective: Objective, start: Array, span: Array, space: ControlSpace) -> Array:
@@ -64,3 +67,33 @@ def box_minimisers(hessian: Array, slopes: Array, low: Array, high: Array) -> Ar
     for i in range(len(slopes)):
         box_qp(hessian, slopes[i], low, high, changes[i], free, factor)
     return changes
+
+
+@kernel
+def _probes(low: Array, high: Array) -> Array:
+    """Rows 2a and 2a + 1 move input a down and up, as far as its bounds allow."""
+    probes = np.zeros((2 * len(low), len(low)))
+    for a in range(len(low)):
+        probes[2 * a, a], probes[2 * a + 1, a] = max(-_PROBE, low[a]), min(_PROBE, high[a])
+    return probes
+
+
+@kernel
+def _slope(probes: Array, values: Array) -> Array:
+    slope = np.zeros(probes.shape[1])
+    for a in range(len(slope)):
+        if probes[2 * a + 1, a] > probes[2 * a, a]:
+            slope[a] = (values[2 * a + 1] - values[2 * a]) / (
+                probes[2 * a + 1, a] - probes[2 * a, a]
+            )
+    return slope
+
+
+@kernel
+def _along_newton_step(slope: Array, hessian: Array, low: Array, high: Array) -> Array:
+    step = box_minimisers(hessian, slope.reshape(1, -1), low, high)
+    candidates = np.empty((len(_LENGTHS), len(low)))
+    for i in range(len(_LENGTHS)):
+        for a in range(len(low)):
+            candidates[i, a] = min(max(_LENGTHS[i] * step[0, a], low[a]), high[a])
+    return candidates

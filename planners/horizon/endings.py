@@ -19,6 +19,14 @@ def ending(model: Model, path: Path) -> int:
     return path.steps.stop
 
 
+def expiry(steps: range, n_steps: int) -> int:
+    """The first step that a plan over these steps no longer answers for.
+
+    A window that ends before the horizon is short-sighted towards its end.
+    """
+    return steps.stop if steps.stop >= n_steps else steps.start + max(len(steps) // 4, 1)
+
+
 def cut(model: Model, path: Path) -> Path:
     """The path as far as its episode goes, with the terminal cost charged there."""
     depth = ending(model, path) - path.start

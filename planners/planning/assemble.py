@@ -6,7 +6,7 @@ from planners.core.budget import Deadline
 from planners.core.frame import ScaledModel
 from planners.core.path import Path
 from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
-from planners.horizon.endings import ending
+from planners.horizon.endings import ending, expiry
 from planners.planning.plan import ON_PATH, Plan
 from planners.polish.constraints import MARGIN
 from planners.polish.polish import Polished
@@ -22,7 +22,6 @@ def assemble(
     scaled: ScaledModel,
     basis: Array | None,
     found: Polished,
-    last_step: float,
     width: int | None,
     deadline: Deadline,
     feedback: str | None,
@@ -56,10 +55,7 @@ def assemble(
         slack = slack if bounded else np.inf
     elif basis is not None:
         radius, slack = max(radius, _POD_SLACK / 2), _POD_SLACK
-    # A window that ends before the problem does is short-sighted towards its end.
-    steps = path.steps
-    expires = steps.stop if steps.stop >= last_step else steps.start + max(len(steps) // 4, 1)
-    expires = min(expires, ending(model, path))
+    expires = min(expiry(path.steps, model.n_steps), ending(model, path))
     terms = None if quadratic is None else quadratic.terms
     return Plan(model, space, basis, path, frame, terms, tree, radius, slack, expires)
 

@@ -91,7 +91,7 @@ def short_sighted(problem: Problem, plan: Plan, state: Array) -> str | None:
     path = plan.path
     if path.steps.stop == problem.n_steps or not path.costs[-2] >= path.costs[0] > 0:
         return None
-    last = path.states[-1] if plan.basis is None else path.states[-1] @ plan.basis
+    last = plan.lifted(path.states[-1])
     if np.abs(last).max() > max(np.abs(state).max(), _ASTRAY * problem.state_scale):
         return (
             "The plan leads the state far beyond its usual size, at a growing cost. The window may "

@@ -15,7 +15,7 @@ from planners.core.path import Path, replay
 from planners.core.pod import quick_pod, unit_rows
 from planners.core.subspace import control_model, reachable_model
 from planners.feedback.value_tree import ValueTree
-from planners.horizon.endings import as_episode
+from planners.horizon.endings import as_episode, expiry
 from planners.horizon.free_time import search_free_time
 from planners.horizon.tail import charged_trees, uncharged
 from planners.planning import reduce
@@ -179,7 +179,7 @@ class Pipeline:
         problem, found = self.problem, Polished(plan.path, plan.quadratic, smooth=True)
         scaled = ScaledModel(problem, self.space, problem.initial_state)
         known, irreducible = plan.disturbances, plan.irreducible
-        plan = assemble(scaled, None, found, problem.n_steps, self.width, NEVER, self.feedback)
+        plan = assemble(scaled, None, found, self.width, NEVER, self.feedback)
         self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
         return replace(plan, disturbances=known, irreducible=irreducible)
 
@@ -216,7 +216,7 @@ class Pipeline:
     @property
     def first_expiry(self) -> int:
         """The first step that a plan from step 0 no longer answers for."""
-        return self._depth if self._depth == self.problem.n_steps else max(self._depth // 4, 1)
+        return expiry(range(self._depth), self.problem.n_steps)
 
     def trees(
         self,
@@ -263,8 +263,7 @@ class Pipeline:
             and not self.problem.is_constrained
         )
         feedback = None if deferred or not self.polishing else self.feedback
-        last = self.problem.n_steps
-        plan = assemble(trees.scaled, basis, found, last, self.width, trees.deadline, feedback)
+        plan = assemble(trees.scaled, basis, found, self.width, trees.deadline, feedback)
         plan = replace(plan, model=model, path=uncharged(model, plan.path, trees))
         self.nodes += trees.nodes + (0 if plan.tree is None else plan.tree.n_nodes)
         self._first_infeasible = trees.first_infeasible

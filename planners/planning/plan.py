@@ -67,12 +67,16 @@ class Plan:
         """Full states in the model's coordinates."""
         return states if self.basis is None else states @ self.basis.T
 
+    def lifted(self, states: Array) -> Array:
+        """The model's states as full ones."""
+        return states if self.basis is None else states @ self.basis
+
     def locate(self, state: Array, n: int) -> tuple[Array, Array]:
         """The state's deviation δ from the path at step n, and the rest of the difference."""
         planned = self.path.states[n - self.path.start]
         deviation = (self.reduced(state) - planned) @ self.frame.coordinates
         explained = planned + deviation @ self.frame.directions
-        return deviation, state - (explained if self.basis is None else explained @ self.basis)
+        return deviation, state - self.lifted(explained)
 
     def distance(self, state: Array, n: int) -> float:
         """At most 1 if the plan covers this state. An episode's start has to be its own."""

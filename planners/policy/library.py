@@ -238,7 +238,7 @@ def _returns(plan: Plan, policy: Policy) -> bool:
     soon = range(path.start + 1, path.start + max(len(path.steps) // 4, 3) + 1)
     if path.start >= policy.expires:
         return False
-    states = path.states if plan.basis is None else path.states @ plan.basis
+    states = plan.lifted(path.states)
     return soon.stop > policy.expires or any(
         policy.in_tree(states[n - path.start], n) for n in soon
     )

@@ -93,8 +93,8 @@ class Pilot:
         else:
             policy = library.rooted(state, n) if episode else library.first(state, n)
         if self.snapshot is None and policy.plan is not None:
-            path, basis = policy.plan.path, policy.plan.basis
-            states = path.states if basis is None else path.states @ basis
+            path = policy.plan.path
+            states = policy.plan.lifted(path.states)
             early = path.start == 0 and path.steps.stop == self.pipeline.problem.n_steps
             along = (states, path.controls) if early and not self.pipeline.problem.fixed else ()
             self.snapshot = Snapshot(self.pipeline.problem, *along)
@@ -113,9 +113,7 @@ class Pilot:
         plans += [each.plan for each in self.inherited.plans if each.plan] if self.inherited else []
         for plan in plans:
             if n in plan.path.steps:
-                state = (
-                    plan.path.states[0] if plan.basis is None else plan.path.states[0] @ plan.basis
-                )
+                state = plan.lifted(plan.path.states[0])
                 randomness = self.library(0, 1).randomness
                 return Expectation(
                     self.pipeline, randomness, plan, Report(), state, state[None]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from planners.feedback.value_tree import ValueTree
+from planners.horizon.endings import expiry
 from planners.planning.check import Report
 from planners.planning.plan import Plan
 from tsa_gym.arrays import Array
@@ -42,8 +43,4 @@ class Policy:
     @property
     def expires(self) -> float:
         """The first step that its tree no longer answers for."""
-        if self.tree is None:
-            return np.inf
-        steps = self.tree.steps
-        whole = steps.stop == self.tree.model.n_steps
-        return steps.stop if whole else steps.start + max(len(steps) // 4, 1)
+        return np.inf if self.tree is None else expiry(self.tree.steps, self.tree.model.n_steps)

@@ -10,6 +10,7 @@ import numpy as np
 from planners.core.budget import Deadline
 from planners.core.controls import Branching, ControlSpace, fixed, repeated
 from planners.core.frame import ScaledModel
+from planners.core.model import advance_finite
 from planners.core.path import Path, held, replay
 from planners.feedback.noise import Noise
 from planners.feedback.world import World, replayed
@@ -23,6 +24,7 @@ WORTHWHILE = 2e-3  # of the cost: a round that gains less has changed nothing
 _UNSETTLED = 0.02  # of the cost: if the last round gained this much, another might too
 _CEILING = 1.3  # times a known path's cost; a tree's own paths are rough, and cost somewhat more
 _WIDEST, _REGROWTHS = 3072, 4  # a width, and the most trees of it
+_HALVINGS = 30  # of an input's range: bounds may be a billion times too loose
 _LEVELS = 40  # of a tree whose values are swept
 _TRAIL_NUMBERS = 1 << 23  # a larger tree does not keep its states, and replays its best paths
 
@@ -137,10 +139,31 @@ class Trees:
         )
 
     def span(self, known: Path | None) -> Array:
-        """For each input, a large change: `reach`, or more if a known path uses more."""
+        """For each input, a large change: `reach`, or more if a known path uses or can afford more.
+
+        `reach` follows the start's size, which says nothing of how far away the good states are.
+        """
         if known is None:
             return self.reach
-        return np.maximum(self.reach, np.abs(known.controls - self.scaled.space.rest).max(axis=0))
+        used = np.abs(known.controls - self.scaled.space.rest).max(axis=0)
+        return np.maximum(np.maximum(self.reach, used), self._affordable(known) / 2)
+
+    def _affordable(self, known: Path) -> Array:
+        """The largest move of each input that, with the next step and the terminal cost, changes
+        the cost by less than the known path costs in all. Loose bounds allow far larger ones."""
+        model, space, n = self.scaled.model, self.scaled.space, self.steps.start
+        if not space.relaxable or known.cost == np.inf:
+            return np.zeros_like(self.reach)
+        sizes = 2 * space.half_range * 0.5 ** np.arange(_HALVINGS)[:, None]
+        moves = np.vstack([space.inward(space.rest, size) for size in sizes])
+        controls = space.relaxed.nearest(space.rest + np.vstack([moves, 0 * moves[0]]))
+        after, costs = advance_finite(model, np.tile(self.state, (len(controls), 1)), controls, n)
+        rest = np.tile(space.rest, (len(controls), 1))
+        costs = costs + model.final_cost(after)
+        if len(self.steps) > 1:
+            costs = costs + model.advance(after, rest, n + 1)[1]
+        cheap = np.abs(costs[:-1] - costs[-1]).reshape(sizes.shape) < known.cost_scale
+        return (sizes * np.logical_and.accumulate(cheap[::-1])[::-1]).max(axis=0)
 
     def branch(self, known: Path | None = None) -> Branching:
         """Over the whole control space, down to controls that need the whole horizon to tell."""
@@ -185,8 +208,6 @@ class Trees:
         if gauge.shape[1] == 1 and self.scaled.space.members is None:
             # A line is soon covered, and what is then scarce is controls.
             times = round((width / 2) ** 0.5)
-            if self.controls is None:
-                branch = _with_whole_range(self.scaled.space, 2 * self.span(known), branch)
             branch, width = repeated(branch, lambda nodes: times), 2 * width // max(times, 1)
         if known is not None and self.scaled.space.members is None:
             branch = _with_controls_of(known, hold, branch)
@@ -231,14 +252,6 @@ class Trees:
                 "this dt: if not, raise substeps." + dropped_errors(self.scaled.model)
             )
         return path
-
-
-def _with_whole_range(space: ControlSpace, span: Array, branch: Branching) -> Branching:
-    """`span` follows the start's size, which says nothing of how far the good states are."""
-    if (span >= space.half_range).all():
-        return branch
-    beyond = space.everywhere(2 * space.half_range, span)
-    return lambda *node: np.concatenate([branch(*node), beyond(*node)], axis=1)
 
 
 def _with_controls_of(path: Path, hold: int, branch: Branching) -> Branching:

@@ -13,10 +13,12 @@ from grid_optimum import GridOptimum, regret
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from paired import acting, run_batch
+from scipy.special import expit
 from tree_problems import closed_loop, integrator
 
 from planners import PlanWarning, TSAPlanner, rollout, solve
 from planners.bench import classics
+from planners.core.path import replay
 from planners.policy import progress
 from planners.tsa import PolishOnlyPlanner
 from tsa_gym import ControlEnv, Problem
@@ -56,6 +58,21 @@ def test_a_start_near_zero_does_not_hide_the_large_controls():
     problem, _, grid, *_ = doors(rng)
     best = GridOptimum(problem, **grid).cost()
     assert closed_loop(disguised(problem, rng)[0]).cost < 1.005 * best
+
+
+def test_nor_does_it_in_two_directions():
+    def cost(y, u, t):  # a plateau, with a hollow that only large controls reach in time
+        return 0.01 * (u**2).sum(axis=1) + expit((np.linalg.norm(y - [3, 2], axis=1) - 1) / 0.02)
+
+    problem = Problem(
+        step=lambda y, u, t: y + 0.1 * u, running_cost=cost, initial_state=[1e-3, 1e-3], dt=0.1,
+        horizon=3, control_bounds=([-5, -5], [5, 5]), autonomous=True,
+    )  # fmt: skip
+    straight = np.where(np.arange(30)[:, None] < 5, [4.8, 3.2], 0.0)
+    assert (
+        closed_loop(problem).cost
+        < replay(problem, problem.initial_state, 0, straight[None])[0].cost
+    )
 
 
 def test_the_noise_is_left_to_choose_between_two_targets():

@@ -140,10 +140,20 @@ def test_a_copy_made_in_mid_episode_carries_on_alike(duplicate, name):
         obs = env.step(action)[0]
 
 
-def test_solves_arguments_are_taken():
-    planner = TSAPlanner(heat(), controls=11, tolerance=0.005, norm="euclidean", share_levels=False)
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"controls": 11, "tolerance": 0.005, "share_levels": False},
+        {"controls": 11, "tolerance": 0.005, "share_levels": True},
+        {"controls": 5, "tolerance": 0.0005, "norm": "l2", "share_levels": False},
+    ],
+)
+def test_solves_arguments_add_exactly_its_tree(arguments):
+    planner, plain = TSAPlanner(heat(), **arguments), TSAPlanner(heat())
     assert rollout(heat(), planner).cost == pytest.approx(HEAT_OPTIMUM)
-    assert planner.stats.nodes > solve(planner.problem, 11, 0.005, share_levels=False).n_nodes
+    rollout(heat(), plain)
+    added = planner.stats.nodes - plain.stats.nodes
+    assert added == pytest.approx(solve(planner.problem, **arguments).n_nodes, abs=3)
 
 
 @pytest.mark.parametrize("width", [1, 2, 7, 200])
