@@ -49,7 +49,7 @@ class TSAPlanner(ModelPlanner):
     | `time_budget` | seconds for each plan; results then depend on the machine |
     | `lookahead` | plan this many steps ahead, and not to the horizon |
     | `reduce` | plan a nonlinear problem on a POD basis; by default, if large and semilinear |
-    | `controls` | as in `solve`: what the first tree branches over |
+    | `controls` | as in `solve`: what the search for a route branches over |
     | `tolerance`, `norm`, `share_levels` | as in `solve`, whose tree is then grown too |
     | `memory_limit` | bytes, 4e9 by default; a larger plan is refused with `TreeTooLargeError` |
     | `unknown` | {name: (low, high)}: parameters to estimate; see `parameters` |

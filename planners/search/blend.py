@@ -1,4 +1,8 @@
-"""Relax a finite set of controls without evaluating the model between its members."""
+"""Relax a finite set of controls without evaluating the model between its members.
+
+The relaxed cost is the bound that tells a search that it has settled. Without it the plans cost
+about the same, but the search warns of good ones, as on a twin of `fuller`.
+"""
 
 import numpy as np
 

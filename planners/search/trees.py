@@ -22,7 +22,6 @@ from tsa_gym.guard import dropped_errors
 
 WORTHWHILE = 2e-3  # of the cost: a round that gains less has changed nothing
 _UNSETTLED = 0.02  # of the cost: if the last round gained this much, another might too
-_CEILING = 1.3  # times a known path's cost; a tree's own paths are rough, and cost somewhat more
 _WIDEST, _REGROWTHS = 3072, 4  # a width, and the most trees of it
 _HALVINGS = 30  # of an input's range: bounds may be a billion times too loose
 _LEVELS = 40  # of a tree whose values are swept
@@ -197,21 +196,16 @@ class Trees:
     ) -> tuple[list[Path], list[Path]]:
         """`explore`, merged most finely where the last such tree's values say that it matters.
 
-        With the best leaves' paths come those of the good routes. Where costs only add up and no
-        constraint forces a rough path wide, a branch that has spent more than `known` is cut.
+        With the best leaves' paths come those of the good routes.
         """
         hold, gauge = hold or len(self.steps) // _LEVELS + 1, self.felt(known).gauge
-        options: dict[str, Any] = {"hold": hold, "guide": self._guides.get(hold)}
-        if known is not None and not self.scaled.model.is_constrained and known.costs.min() >= 0:
-            options["ceilings"] = np.full(len(known.states), _CEILING * known.cost)
         branch = self.branch(known)
         if gauge.shape[1] == 1 and self.scaled.space.members is None:
             # A line is soon covered, and what is then scarce is controls.
             times = round((width / 2) ** 0.5)
             branch, width = repeated(branch, lambda nodes: times), 2 * width // max(times, 1)
-        if known is not None and self.scaled.space.members is None:
-            branch = _with_controls_of(known, hold, branch)
-        tree = self._grow(branch, width, gauge, keep_edges=gauge, **options)
+        guide = self._guides.get(hold)
+        tree = self._grow(branch, width, gauge, keep_edges=gauge, hold=hold, guide=guide)
         model, routes = self.scaled.model, []
         leaves = tree.paths(model, self.state, self.steps.start, count)
         # On a plateau of the cost, values guide nothing, and a wider tree must look further.
@@ -252,13 +246,3 @@ class Trees:
                 "this dt: if not, raise substeps." + dropped_errors(self.scaled.model)
             )
         return path
-
-
-def _with_controls_of(path: Path, hold: int, branch: Branching) -> Branching:
-    """Every node also tries the path's control, so that its good stretches join new ones."""
-
-    def wider(level: int, states: Array, last: Array) -> Array:
-        known = np.tile(path.controls[level : level + hold].mean(axis=0), (len(states), 1, 1))
-        return np.concatenate([known, branch(level, states, last)], axis=1)
-
-    return wider

@@ -188,7 +188,8 @@ def test_a_kink_is_the_limit_of_its_smoothed_twins():
     assert 0.97 * rival < closed_loop(kinked).cost < rival
 
 
-def test_an_unbounded_angle_steers_a_spacecraft_to_the_published_orbit():
+@pytest.mark.parametrize("bounds", [None, (-1e4, 1e4)])
+def test_a_free_angle_steers_a_spacecraft_to_the_published_orbit(bounds):
     # Bryson and Ho's orbit raising; the greatest radius is 1.525.
     def f(y, u, t):
         radius, outward, around = y.T
@@ -201,9 +202,10 @@ def test_an_unbounded_angle_steers_a_spacecraft_to_the_published_orbit():
     episode = closed_loop(Problem.from_ode(
         f=f, terminal_cost=lambda y: -y[:, 0], initial_state=[1, 0, 1], dt=3.32 / 50, horizon=3.32,
         terminal_equality=lambda y: np.column_stack([y[:, 1], y[:, 2] - np.abs(y[:, 0]) ** -0.5]),
+        control_bounds=bounds,
     ))  # fmt: skip
     assert episode.cost == pytest.approx(-1.525, abs=5e-4)
-    assert episode.violation < 1e-6
+    assert episode.violation < (1e-6 if bounds is None else 1e-5)
 
 
 def test_a_trap_of_steep_charges_is_escaped_like_one_of_walls():
