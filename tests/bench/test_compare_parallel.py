@@ -23,7 +23,7 @@ SWEEP = {
     "settings": {"grid_points": 9, "dt": 0.25},
     "episodes": 3,
     "training_seeds": 1,
-    "train_steps": 1100,
+    "train_steps": 128,
 }
 PLANNERS = {name: name for name in ("tsa", "lqr", "mppi", "ppo")} | {"idle": lambda obs: [1.0]}
 

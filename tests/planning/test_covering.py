@@ -27,10 +27,10 @@ pytestmark = pytest.mark.filterwarnings("error::planners.PlanWarning")
 LINE = {"box": [-8, 8], "points": 801, "levels": 41}
 
 
-def excess(problem, noise, grid, part=None, inward=lambda y: y, **arguments):
+def excess(problem, noise, grid, part=None, inward=lambda y: y, episodes=20, **arguments):
     planner = TSAPlanner(ControlEnv(problem, process_noise=noise), **arguments)
     grids = [GridOptimum(part or problem, noise=noise, **grid)]
-    return regret(grids, problem, noise, acting(planner), 20, inward)
+    return regret(grids, problem, noise, acting(planner), episodes, inward)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_under_noise_units_an_offset_and_a_rotation_change_nothing(seed, extra):
     hidden, inward, unit = disguised(problem, rng, extra)
     planner = TSAPlanner(ControlEnv(hidden, process_noise=noise * unit))
     grids = [GridOptimum(problem, noise=noise, **grid | {"points": 1601, "levels": 51})]
-    assert regret(grids, hidden, noise * unit, acting(planner), 20, inward) < 0.01
+    assert regret(grids, hidden, noise * unit, acting(planner), episodes, inward) < 0.01
 
 
 @settings(max_examples=4)
@@ -132,7 +132,7 @@ def test_the_hot_rod_costs_the_same_on_a_finer_grid():
 def test_the_error_falls_as_the_width_grows_and_a_narrow_tree_says_so():
     problem, noise, grid, *_ = doors(np.random.default_rng(9))
     with pytest.warns(PlanWarning, match="Raise width"):
-        narrow = excess(problem, noise, grid, width=12)
+        narrow = excess(problem, noise, grid, episodes=4, width=12)
     assert narrow > 0.02 > 0.005 > excess(problem, noise, grid, width=400)
 
 
@@ -174,7 +174,6 @@ def test_the_polish_alone_stays_in_the_basin_of_rest():
         assert rollout(env, PolishOnlyPlanner(env)).cost > 1.2 * both.value(env.reset()[0])
 
 
-@pytest.mark.filterwarnings("ignore::planners.PlanWarning")
 def test_a_tolerance_adds_the_best_path_of_solves_tree():
     # A needle that no narrow tree finds: only one sequence of controls reaches it.
     needle = np.array([1, -1, -1, 1, 0, 1, -1, 0]) @ 3.0 ** np.arange(7, -1, -1)

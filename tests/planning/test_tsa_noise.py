@@ -265,3 +265,10 @@ def test_a_level_is_drawn_with_its_nodes_values_and_policy(tmp_path):
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         TSAPlanner(on_off_heat(), **arguments)
+
+
+def test_the_expected_value_under_a_lookahead_is_that_of_the_whole_episode():
+    env = ControlEnv(integrator(), process_noise=0.01)
+    planner = TSAPlanner(env, lookahead=8)
+    mean = np.mean([rollout(env, planner, seed).cost for seed in range(2)])
+    assert planner.value(env.reset(seed=0)[0], expected=True) == pytest.approx(mean, rel=0.03)

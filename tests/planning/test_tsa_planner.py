@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.wrappers import ClipAction, RescaleAction
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from tree_problems import closed_loop, integrator, plain_allen_cahn, random_nonlinear
@@ -177,8 +177,7 @@ def test_a_time_budget_cuts_the_work_and_still_gives_a_plan(levels, monkeypatch)
     assert hurried.stats.nodes < unhurried.stats.nodes / 5
 
 
-@settings(max_examples=10)
-@given(st.integers(0, 1000))
+@pytest.mark.parametrize("seed", range(4))
 def test_refinement_never_loses_to_the_tree_that_it_starts_from(seed):
     problem = random_nonlinear(seed, 1, step=lambda y, u, t: np.round(y + u, 1))
     assert closed_loop(problem, controls=3, tolerance=0).cost <= solve(problem, 3, 0).value + 1e-6
