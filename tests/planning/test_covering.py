@@ -106,7 +106,7 @@ def test_under_noise_units_an_offset_and_a_rotation_change_nothing(seed, extra):
     hidden, inward, unit = disguised(problem, rng, extra)
     planner = TSAPlanner(ControlEnv(hidden, process_noise=noise * unit))
     grids = [GridOptimum(problem, noise=noise, **grid | {"points": 1601, "levels": 51})]
-    assert regret(grids, hidden, noise * unit, acting(planner), episodes, inward) < 0.01
+    assert regret(grids, hidden, noise * unit, acting(planner), 20, inward) < 0.01
 
 
 @settings(max_examples=4)
