@@ -19,7 +19,7 @@ from tsa_gym.fitting.surface import Regressed, Surface
 
 Path = str | os.PathLike[str]
 
-_VERSION = 1  # of the parts' fields, which the file names
+_VERSION = 2  # of the parts' fields, which the file names; 1 has no `Costs.least`
 _PARTS = {
     part.__name__: part
     for part in (Knowledge, Clock, Model, Basis, Inputs, Costs, Support, Surface, Regressed)
@@ -62,7 +62,7 @@ def read(path: Path, allow_pickle: bool) -> dict[str, Any]:
     header, arrays = read_archive(path)
     if "learned" not in header:
         raise ValueError(f"{path} holds a planner that was not learned. Use TSAPlanner.load.")
-    if header.get("learned_version") != _VERSION:
+    if header.get("learned_version") not in range(1, _VERSION + 1):
         raise ValueError(f"{path} was learned by a newer release. Upgrade tsa-gym.")
 
     def restored(value: Any) -> Any:

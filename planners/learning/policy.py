@@ -59,8 +59,8 @@ class Knowledge:
         }
         states = basis.decoded(model.support.landmarks)
         controls = np.resize(self.controls, (len(states), self.controls.shape[1]))
-        if reduced and self.noisy:  # a grid's modes are the shapes of its noise
-            rest["grid"] = Grid((np.arange(basis.rank),), 1.0, model.noise)
+        if reduced:  # the coordinates share a unit, so they are searched as a field's entries are
+            rest["grid"] = Grid.interval(basis.rank)
         with np.errstate(all="ignore"):
             return stated(Problem, model, basis, states, controls, rest | actions.admissible)  # type: ignore[no-any-return]
 
@@ -87,7 +87,7 @@ class Policy:
     def planner(self) -> Any:
         """The tree planner, on the model's coordinates."""
         problem = self.knowledge.problem(self._actions, reduced=True)
-        noise = float(self.knowledge.noisy)
+        noise = self.knowledge.model.noise.T if self.knowledge.noisy else 0.0
         return self._tree(ControlEnv(problem, normalize_actions=False, process_noise=noise))
 
     def __call__(self, observations: Array) -> Array:

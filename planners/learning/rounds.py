@@ -13,8 +13,9 @@ from planners.learning.exploration import dithered, tracking
 from planners.learning.policy import Knowledge, Policy
 from planners.learning.spaces import Clock
 from tsa_gym.arrays import Array
+from tsa_gym.fitting.dynamics import STEPS_PER_INPUT
 from tsa_gym.fitting.logs import FOLDS
-from tsa_gym.fitting.training import STEPS_PER_INPUT, train
+from tsa_gym.fitting.training import train
 
 # Of the steps, before the first fit; and where starts differ, so that no one path is enough.
 _RANDOM_SHARE, _SCATTERED_SHARE = 0.2, 0.6
@@ -127,13 +128,18 @@ class Learner:
         if experience.actions.members is not None:
             idle = experience.actions.members[0]
         policy.reset()  # makes its planner, so that only a failure to act is caught below
+        failed = False
 
         def control(observation: Array, n: int) -> Array:
+            nonlocal failed
+            if failed and n:  # each failure takes a whole search
+                return idle
             with warnings.catch_warnings(action="ignore"):  # an early model is expected to be poor
                 try:
-                    return policy(observation[None])[0]
+                    failed, found = False, policy(observation[None])[0]
                 except ValueError:  # it overflows here; the real steps so far must not be lost
-                    return idle
+                    failed, found = True, idle
+            return found
 
         for seed in seeds:
             if experience.left:

@@ -137,9 +137,10 @@ def test_a_plant_that_diverges_under_random_actions_is_learned():
 def test_a_planner_that_fails_in_a_trial_loses_no_learning(monkeypatch):
     class Failing(ZeroPlanner):
         def _control(self, state, n, row):
+            asked.append(n)
             return np.array([np.inf])
 
-    fitted, made = rounds.Learner._fitted, []
+    fitted, made, asked = rounds.Learner._fitted, [], []
 
     def spoiled(learner):
         made.append(fitted(learner))
@@ -149,6 +150,7 @@ def test_a_planner_that_fails_in_a_trial_loses_no_learning(monkeypatch):
     monkeypatch.setattr(rounds.Learner, "_fitted", spoiled)
     planner = TSAPlanner.learn(env := ControlEnv(linear(0.9, 0.5, 1, 6, 1)), 60)
     assert rollout(env, planner).cost == pytest.approx(rollout(env, LQRPlanner(env)).cost, 1e-4)
+    assert asked == [0]  # a failure takes a whole search, so it is not repeated at each step
 
 
 def test_noise_is_found_and_random_starts_are_served():

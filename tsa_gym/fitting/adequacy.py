@@ -4,8 +4,8 @@ import numpy as np
 
 from tsa_gym.arrays import Array
 from tsa_gym.fitting.basis import SMALL, Basis
+from tsa_gym.fitting.dynamics import STEPS_PER_INPUT
 from tsa_gym.fitting.logs import FOLDS, Log
-from tsa_gym.fitting.training import STEPS_PER_INPUT
 
 _INDEPENDENT = 1e-4  # of a control's spread: what the states and the other controls must leave
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsa_gym.arrays import Array
 
-MOST_RANK = 40  # beyond this a few thousand steps cannot fix even a linear fit
+MOST_RANK = 64  # a step of the polish takes time as the cube of this
 SMALL = 16  # entries, which may then each have units of their own; a larger state is a field
 _ACCURACY = 1e-5  # of the states' spread; float32 states resolve a hundredth of this
 _ROUNDING = 1e-7
@@ -23,8 +23,11 @@ class Basis:
     error: float  # the typical length of what it leaves out and of rounding, in z's units
 
     @classmethod
-    def of(cls, states: Array, most: int) -> Self:
-        """The leading directions, as few as hold the states and no more than `most`."""
+    def of(cls, states: Array, most: int, accuracy: float = _ACCURACY) -> Self:
+        """The leading directions, as few as hold the states and no more than `most`.
+
+        A field's may leave out `accuracy` of its spread.
+        """
         from sklearn.utils.extmath import randomized_svd  # it is slow to import
 
         mean, spreads, size = states.mean(axis=0), states.std(axis=0), states.shape[1]
@@ -39,7 +42,8 @@ class Basis:
         beyond = np.sum((scaled - scaled @ rows.T @ rows) ** 2)
         left = np.sqrt(beyond + np.append(np.cumsum(lengths[::-1] ** 2)[-2::-1], 0.0))
         rounding = _ROUNDING * np.linalg.norm(varied * np.hypot(mean, spreads) / units)
-        rank = min(int(np.sum(left > max(_ACCURACY, rounding))) + 1, count)
+        allowed = max(_ACCURACY if size <= SMALL else accuracy, rounding)
+        rank = min(int(np.sum(left > allowed)) + 1, count)
         rank = rank if size <= SMALL else min(rank, max(most, 1))
         rows = rows[:rank] * varied
         return cls(mean, (rows / units).T.copy(), rows * units, float(left[rank - 1] + rounding))

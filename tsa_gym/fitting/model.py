@@ -9,6 +9,8 @@ from tsa_gym.fitting.basis import Basis
 from tsa_gym.fitting.support import Support
 from tsa_gym.fitting.surface import Regressed, Surface
 
+POWER = 4  # it tames a steep cost nearly as a logarithm does, and cannot overflow beyond the data
+
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -44,20 +46,28 @@ class Costs:
     unit: float  # brings a step's cost to the size of the coordinates
     final: Surface | None = None
     early: Surface | None = None
+    least: float | None = (
+        None  # if given, `step` is the POWER-th root of what a step costs beyond it
+    )
 
-    def running(self, z: Array, controls: Array, n: float) -> Array:
+    def running(self, z: Array, controls: Array, n: float | Array) -> Array:
         """What step n costs."""
-        return self.step(self.inputs(z, controls, n))[:, 0]
+        values = self.step(self.inputs(z, controls, n))[:, 0]
+        return values if self.least is None else self.least + values**POWER
 
     def running_gradients(self, z: Array, controls: Array, n: float) -> Gradients:
         """By the coordinates and by the control."""
         points = self.inputs(z, controls, n)
-        return self.inputs.split(self.step.pull_back(points, np.ones((len(z), 1))))
+        slopes = np.ones((len(z), 1))
+        if self.least is not None:
+            slopes = POWER * self.step(points) ** (POWER - 1)
+        return self.inputs.split(self.step.pull_back(points, slopes))
 
     def ending_points(self, z: Array) -> Array:
         """What `final` and `early` take."""
         resting = self.running(z, self.inputs.centre, self.inputs.n_steps - 1)
-        return np.column_stack([z, (resting - self.step.constant[0]) / self.unit])
+        usual = self.step.constant[0] if self.least is None else self.least
+        return np.column_stack([z, (resting - usual) / self.unit])
 
     def terminal(self, z: Array, ended: Array) -> Array:
         """What it costs to end at z. `ended` is where that is early."""

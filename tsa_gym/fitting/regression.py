@@ -16,7 +16,7 @@ from tsa_gym.fitting.surface import GAUSSIAN, Kernel, Regressed, Surface
 
 _MOST_CENTRES = 400  # a row then takes a few microseconds
 _FEWEST_CENTRES = 32  # fewer save no time
-_THRIFT = np.log(2)  # the squared miss may double, for half the centres or fewer
+THRIFT = np.log(2)  # the squared miss may double, for a fit that is much quicker to plan on
 _GAIN = 0.02  # of the squared miss: the least that is worth a richer fit
 _OUTLYING, _REWEIGHTINGS = 7.0, 4  # median misses, which Gaussian noise never reaches; passes
 _CANDIDATES = 800  # points among which the centres are picked
@@ -41,6 +41,7 @@ class Fitted(NamedTuple):
     folds: Sequence[Callable[[Array], Array]]
     misses: Array  # (N, o)
     scores: Array  # for each group, the log of its mean squared miss
+    weights: Array | None = None  # of the rows, if some were doubted
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Regression:
         """
         best = self.fitted(Form(2, 0 * masks[0]))
         for mask in masks:
-            if np.median(best.scores) < np.log(2 * self.floor**2):
+            if self.is_exact(best):
                 break
             for degree in (2, 3):
                 best = self.better(best, self.fitted(Form(degree, mask / 2)))
@@ -78,8 +79,14 @@ class Regression:
         return best
 
     def thinned(self, best: Fitted) -> Fitted:
-        """With as few centres as do nearly as well, since planning takes time for each."""
-        allowed = self.mean(best.scores) + _THRIFT
+        """The fit that does nearly as well and is quickest to plan on.
+
+        A Gaussian kernel takes time for each centre. A quadratic with too little ridge has large
+        curvatures that cancel on the data, and the polish crawls between them.
+        """
+        allowed = self.mean(best.scores) + THRIFT
+        if best.whole.degree == 2 and len(best.whole.centres) and not self.is_exact(best):
+            return self.fitted(Form(2, best.whole.scales), enough=allowed + THRIFT)
         while (
             best.whole.degree == GAUSSIAN
             and (count := len(best.whole.centres) // 2) >= _FEWEST_CENTRES
@@ -96,6 +103,14 @@ class Regression:
         gain = self.mean(gains)
         error = np.sqrt(self.mean((gains - gain) ** 2) * np.sum(shares**2))
         return other if gain > max(2 * error, _GAIN) else simple
+
+    def is_exact(self, fitted: Fitted) -> bool:
+        """Whether most groups are missed by no more than the floor."""
+        return bool(np.median(fitted.scores) < np.log(2 * self.floor**2))
+
+    def usual_miss(self, fitted: Fitted) -> float:
+        """The length of a row's miss, which a few bad groups hardly change."""
+        return float(np.exp(self.mean(fitted.scores) / 2))
 
     def mean(self, scores: Array) -> float:
         """Over the groups, by their sizes."""
@@ -118,37 +133,40 @@ class Regression:
             best = trial
         return best
 
-    def fitted(self, form: Form, weights: Array | None = None) -> Fitted:
-        """With the ridge that does best on held-out groups."""
+    def fitted(self, form: Form, weights: Array | None = None, enough: float = -np.inf) -> Fitted:
+        """With the ridge that does best on held-out groups, or the largest that scores `enough`."""
         centres, factor = self._centres(form)
         values = Kernel(centres, form.degree)(self.points * form.scales)
         if len(centres):
             values = solve_triangular(factor, values.T, lower=True, check_finite=False).T
         trend = np.hstack([self.points * self.trended, self.points**2 @ self.squares])
         features = np.hstack([np.full((len(trend), 1), _TREND**3), _TREND * trend, values])
-        weights = np.ones(len(features)) if weights is None else weights
-        folds, roots = self._folds, np.sqrt(weights / weights.sum())[:, None]
+        shares = np.ones(len(features)) if weights is None else weights
+        folds, roots = self._folds, np.sqrt(shares / shares.sum())[:, None]
+        held = [features[rows] for rows in folds]
         parts = [(features[rows] * roots[rows], self.targets[rows] * roots[rows]) for rows in folds]
         grams, moments = [x.T @ x for x, _ in parts], [x.T @ y for x, y in parts]
         gram, moment = np.sum(grams, axis=0), np.sum(moments, axis=0)
         found = None
-        for ridge in _RIDGES:
+        for ridge in _RIDGES:  # all of them, since the score may rise before it falls
             try:
-                pairs = [(gram - g, moment - m) for g, m in zip(grams, moments, strict=True)]
-                solved = [_ridged(*pair, ridge) for pair in [(gram, moment), *pairs]]
+                pairs = zip(grams, moments, strict=True)
+                solved = [_ridged(gram - g, moment - m, ridge) for g, m in pairs]
+                solved.append(_ridged(gram, moment, ridge))
             except LinAlgError:  # the ridge is lost in rounding
                 break
             misses = np.empty_like(self.targets)
-            for rows, coefficients in zip(folds, solved[1:], strict=True):
-                misses[rows] = self.targets[rows] - features[rows] @ coefficients
-            scores = self._scores(misses)
+            for rows, x, coefficients in zip(folds, held, solved[:-1], strict=True):
+                misses[rows] = self.targets[rows] - x @ coefficients
+            scores = self.scores(misses)
             if found is None or self.mean(scores) < self.mean(found[2]):
                 found = solved, misses, scores
-            elif self.mean(scores) > self.mean(found[2]) + 0.1:
+            if self.mean(scores) < enough:
                 break
         assert found is not None
-        whole, *rest = (self._surface(form, centres, factor, each) for each in found[0])
-        return Fitted(whole, rest, *found[1:])
+        solved, misses, scores = found
+        *rest, whole = (self._surface(form, centres, factor, each) for each in solved)
+        return Fitted(whole, rest, misses, scores, weights)
 
     def fitted_by(self, regressor: Any, inputs: int) -> Fitted:
         """A scikit-learn regressor in place of the kernels, on the first `inputs`."""
@@ -168,11 +186,16 @@ class Regression:
                 fitted = MultiOutputRegressor(regressor).fit(points, targets)
             return Regressed(fitted, inputs, outputs)
 
-        everything, misses = np.arange(len(self.points)), np.empty_like(self.targets)
+        everything = np.arange(len(self.points))
         rest = [fit(np.setdiff1d(everything, rows)) for rows in self._folds]
+        return self.held_out(fit(everything), rest)
+
+    def held_out(self, whole: Any, rest: Sequence[Callable[[Array], Array]]) -> Fitted:
+        """Functions that were fitted elsewhere, with their misses on these rows."""
+        misses = np.empty_like(self.targets)
         for rows, function in zip(self._folds, rest, strict=True):
             misses[rows] = self.targets[rows] - function(self.points[rows])
-        return Fitted(fit(everything), rest, misses, self._scores(misses))
+        return Fitted(whole, rest, misses, self.scores(misses))
 
     @property
     def _folds(self) -> list[Array]:
@@ -182,7 +205,8 @@ class Regression:
     def _shares(self) -> Array:
         return np.bincount(self.groups) / len(self.groups)
 
-    def _scores(self, misses: Array) -> Array:
+    def scores(self, misses: Array) -> Array:
+        """See `Fitted`."""
         squares = np.bincount(self.groups, np.einsum("ij,ij->i", misses, misses))
         return np.log(squares / np.bincount(self.groups).clip(1) + self.floor**2)
 

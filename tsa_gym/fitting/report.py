@@ -41,7 +41,7 @@ class Fit:
         z = basis.encoded(states)
         lost = np.linalg.norm(states - basis.decoded(z), axis=1)
         unseen = (lost / np.linalg.norm(basis.decoder, axis=1).max() - basis.error) / support.radius
-        beyond = np.hstack([support.state_excess(z), support.control_excess(controls)])
+        beyond = np.column_stack([support.state_excess(z)[0], support.control_excess(controls)])
         return np.maximum(np.linalg.norm(beyond, axis=1), unseen)
 
     def __repr__(self) -> str:

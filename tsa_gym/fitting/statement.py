@@ -54,15 +54,14 @@ class Statement:
         z, costs, support = self.basis.encoded(states), self.model.costs, self.model.support
         charge = np.zeros(len(z)) if costs is None else costs.running(z, controls, t / self.dt)
         if self.price:
-            for excess in (support.state_excess(z), support.control_excess(controls)):
-                charge += self.price * np.einsum("ij,ij->i", excess, excess)
+            excess = np.column_stack([support.state_excess(z)[0], support.control_excess(controls)])
+            charge += self.price * np.einsum("ij,ij->i", excess, excess)
         return charge / self.dt
 
     def terminal_cost(self, states: Array) -> Array:
         """g."""
         z, costs = self.basis.encoded(states), self.model.costs
-        excess = self.model.support.state_excess(z)
-        charge = self.price * np.einsum("ij,ij->i", excess, excess)
+        charge = self.price * self.model.support.state_excess(z)[0] ** 2
         return charge if costs is None else charge + costs.terminal(z, self.model.ended(z))
 
     def until(self, states: Array, t: float) -> Array:
@@ -76,17 +75,30 @@ class Statement:
         return by_z @ self.basis.encoder.T, by_control
 
     def _running_gradients(self, states: Array, controls: Array, t: float) -> Gradients:
-        z, costs, support = self.basis.encoded(states), self.model.costs, self.model.support
-        by_z = 2 * self.price * support.state_excess(z) / support.radius
+        # The polish asks at each point many times over, once for each of the step's outputs.
+        rows, copies = _distinct(np.ascontiguousarray(np.hstack([states, controls])))
+        z, controls = self.basis.encoded(states[rows]), controls[rows]
+        costs, support = self.model.costs, self.model.support
+        by_z = self._charge_gradient(z)
         by_control = 2 * self.price * support.control_excess(controls) / support.control_radius
         if costs is not None:
             learned = costs.running_gradients(z, controls, t / self.dt)
             by_z, by_control = by_z + learned[0], by_control + learned[1]
-        return by_z @ self.basis.encoder.T / self.dt, by_control / self.dt
+        return (by_z @ self.basis.encoder.T)[copies] / self.dt, by_control[copies] / self.dt
 
     def _terminal_gradient(self, states: Array) -> Array:
-        z, costs, support = self.basis.encoded(states), self.model.costs, self.model.support
-        by_z = 2 * self.price * support.state_excess(z) / support.radius
+        z, costs = self.basis.encoded(states), self.model.costs
+        by_z = self._charge_gradient(z)
         if costs is not None:
             by_z = by_z + costs.terminal_gradient(z, self.model.ended(z))
         return by_z @ self.basis.encoder.T
+
+    def _charge_gradient(self, z: Array) -> Array:
+        excess, slopes = self.model.support.state_excess(z)
+        return 2 * self.price * excess[:, None] * slopes
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    """One index of each different row, and each row's place among those."""
+    keys = points.view(np.dtype((np.void, points[0].nbytes)))[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]

@@ -13,6 +13,7 @@ _LANDMARKS = 128
 _COVERED = 0.99  # the share of held-out states that lie within the radius
 _TOLERATED = 0.01  # the relative error of a step at the radius
 _WIDEST = 0.5  # of the states' spread: the most that accuracy alone can earn
+_SOFTNESS = 0.25  # of the radius; two landmarks that are equally near then seem 4% nearer
 _CONTROL_MARGIN = 0.1  # of the logged range: the distance that counts as one radius
 
 
@@ -45,15 +46,28 @@ class Support:
         radius = 1.0 if linear else max(radius, wider)
         return cls(states[chosen], radius, controls.min(axis=0), controls.max(axis=0))
 
-    def state_excess(self, states: Array) -> Array:
-        """(k, r): the part of each state's offset from the data that is beyond it, in radii."""
-        nearest = self._nearness.inner(states).argmax(axis=1)
-        offsets = (states - self.landmarks[nearest]) / self.radius
-        lengths = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))[:, None]
-        return offsets * (1 - 1 / np.maximum(lengths, 1.0))
+    def state_excess(self, states: Array) -> tuple[Array, Array]:
+        """How far each state is beyond the data, in radii, and the gradient of that.
+
+        The distance is a soft minimum over the landmarks, since the polish is slow on creases.
+        """
+        excess, slopes = np.zeros(len(states)), np.zeros_like(states)
+        offsets = states - self.landmarks[self._nearness.nearest(states)]
+        far = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) > self.radius**2)
+        if len(far):
+            softness = (_SOFTNESS * self.radius) ** 2
+            logs = self._nearness.inner(states[far]) / softness
+            highest = logs.max(axis=1, keepdims=True)
+            shares = np.exp(np.maximum(logs - highest, -200.0))
+            total = shares.sum(axis=1, keepdims=True)
+            squares = -2 * softness * (highest + np.log(total))
+            lengths = np.sqrt(np.maximum(squares, self.radius**2))
+            excess[far] = lengths[:, 0] / self.radius - 1
+            slopes[far] = (states[far] - shares @ self.landmarks / total) / (lengths * self.radius)
+        return excess, slopes
 
     def control_excess(self, controls: Array) -> Array:
-        """(k, m): the same for controls."""
+        """(k, m): the part of each control that is beyond the data, in radii."""
         within = np.minimum(np.maximum(controls, self.low), self.high)  # quicker than `clip`
         return (controls - within) / self.control_radius
 

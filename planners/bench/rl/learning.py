@@ -27,7 +27,7 @@ from tsa_gym.pdes.heat import heat
 LEARNED = "tsa-learned"
 _FEWEST_STEPS, _USUAL_STEPS = 20, 2000  # as in `TSAPlanner.learn`
 _NOTES = "notes"  # one more array in the planner's file, which its own reader ignores
-_PROCEDURE = 1  # raise it when this file comes to learn something else from the same budget
+_PROCEDURE = 2  # raise it when `learn` comes to learn something else from the same budget
 
 
 @dataclass(frozen=True, eq=False)
