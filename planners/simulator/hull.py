@@ -9,6 +9,7 @@ from planners.tree.spread import merged
 from tsa_gym.arrays import Array
 
 _DIMENSIONS = 16  # a larger state is measured by this many random projections
+_TRIES = 4  # directions for each corner, since many find the same; with 1, Acrobot is 4% slower
 _SCOUTS = 8  # one in this many nodes goes on where no reward seen so far could pay
 
 
@@ -130,14 +131,15 @@ class HullSelector:
             order = np.argsort(risks := self._risks(rows, np.array(falls)), kind="stable")
             keep[order[merged(points[order], risks[order], -(-3 * count // 4))]] = True
         extremes = count - keep.sum() if tied else count // 4 + 1
-        directions = self._rng.standard_normal((points.shape[1], extremes))
+        tries = extremes * (_TRIES if tied else 1)
+        directions = self._rng.standard_normal((points.shape[1], tries))
         heights = points @ directions
         if not tied:
             # Half of the directions ignore the cost, and the others weigh it more and more.
             weights = 4 * np.linspace(1, -1, directions.shape[1]).clip(0) ** 2
             prices = weights * heights.std() / costs.std()
             heights -= np.outer(costs - costs[0], prices)
-        keep[heights.argmax(axis=0)] = True
+        keep[list(dict.fromkeys(heights.argmax(axis=0)))[:extremes]] = True
         others = np.flatnonzero(~keep)
         if room := count - int(keep.sum()):
             keep[others[merged(points[others], costs[others], room)]] = True

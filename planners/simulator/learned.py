@@ -33,6 +33,7 @@ class Learned(NamedTuple):
     path: Path
     borne_out: bool
     nodes: int
+    rivals: bool = False  # whether that fit has several minima
 
 
 def search_learned(
@@ -60,7 +61,7 @@ def search_learned(
         (true,) = follow(model, root, steps, _feedback(plan, real, space, 0 * dithers[:, :1]))
         found, runs, nodes = best(found, true), [*runs, true], nodes + trees.nodes
         if abs(true.cost - plan.path.cost) <= _AGREED * abs(known.cost - true.cost) < np.inf:
-            return Learned(found, True, nodes)
+            return Learned(found, True, nodes, plan.minima > 1)
     return Learned(found, False, nodes)
 
 

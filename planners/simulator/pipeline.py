@@ -33,6 +33,11 @@ _HURRIED = (
     "time_budget cut a plan's lookahead, its trees or its polish short, so a much better plan may "
     "exist. Raise time_budget."
 )
+_RIVALS = (
+    "The model that was learned of this environment has several minima, and it knows only the "
+    "states that a few runs reached, so a much better plan may exist. Pass width=32 to grow trees "
+    "of real steps too, which takes about ten times as many."
+)
 _LUMPY = (
     "Random steps change whole numbers in this environment's state, and its states are too many to "
     "list. The plan follows the most central outcome of each step, so it may misjudge what the "
@@ -133,12 +138,16 @@ class Pipeline:
             visited = np.vstack([previous.visited, passed, root])[-_REMEMBERED:]
             explore = not previous.is_near(root, steps.start)
             expires = expires if explore else previous.expires
+        doubts: tuple[str, ...] = ()
         model: SimulatorModel = ExpectedModel(twin, layout, 1)
         graph, hurried = self._graph(model, space, receding, previous), False
         found = self._solved(graph, model, root, steps, receding, deadline) if graph else None
         if found is None:
             graph, (model, width) = None, self._model(twin, layout, space, steps)
-            stages = Stages(model, space, spread, visited, steps, receding, width, deadline)
+            insists = self.width is not None
+            stages = Stages(
+                model, space, spread, visited, steps, receding, width, deadline, insists
+            )
             try:
                 found, hurried = (
                     stages.run(previous.found if previous else None, explore),
@@ -146,6 +155,7 @@ class Pipeline:
                 )
             finally:
                 self.nodes += stages.nodes
+            doubts = (_LUMPY,) * model.lumpy + (_RIVALS,) * stages.rivals
         hurried |= deadline.remaining < 0
         model.look()
         if found.path.cost == np.inf:
@@ -167,7 +177,7 @@ class Pipeline:
             visited=visited,
             expires=expires,
             resumes=2 * steps.start + 1 if instalment else expires,
-            doubts=(_LUMPY,) * model.lumpy,
+            doubts=doubts,
         )
         return _hurried(plan) if hurried else plan
 

@@ -43,8 +43,10 @@ class Stages:
     receding: bool  # whether the episode goes on after `steps`
     width: int
     deadline: Deadline
+    insists: bool  # on trees of real steps, however good a learned model is
     lasts: int = 0  # steps, before the episode ends at rest or under the previous plan
     nodes: int = field(default=0, init=False)
+    rivals: bool = field(default=False, init=False)  # whether only a fit has chosen among basins
     hurried: bool = field(default=False, init=False)  # whether the deadline has narrowed a tree
 
     def run(self, previous: Polished | None, explore: bool) -> Polished:
@@ -63,7 +65,9 @@ class Stages:
             space, deadline = boxed(self.space), self.deadline.share(0.5)
             learned = search_learned(self.model, space, found.path, self.width, deadline)
             found = self._best(found, Polished(learned.path, stage="learned model"))
-            explore, self.nodes = not learned.borne_out, self.nodes + learned.nodes
+            self.nodes += learned.nodes
+            explore = self.insists or not learned.borne_out
+            self.rivals = learned.rivals and not explore
         if explore:
             found = self._explore(found)
         return self._polish(found, _INSTALMENT if large else _FINE)

@@ -58,12 +58,13 @@ class Rod(gym.Env):
         return optimize.minimize(total, first, jac=True, bounds=bounds, options={"ftol": 1e-6}).fun
 
 
-@pytest.mark.parametrize("cubic", [0.0, 3.0])
-def test_a_field_takes_a_few_dozen_passes_over_its_episode(cubic):
+@pytest.mark.filterwarnings("error::planners.PlanWarning")
+@pytest.mark.parametrize(("cubic", "passes"), [(0.0, 32), (3.0, 50)])
+def test_a_field_takes_a_few_dozen_passes_over_its_episode(cubic, passes):
     env = wrappers.TimeLimit(Rod(cubic), STEPS)
     planner = TSAPlanner.for_simulator(env)
     planner.act(env.reset()[0])
-    assert planner.stats.simulator_steps < 50 * STEPS
+    assert planner.stats.simulator_steps < passes * STEPS
     assert rollout(env, planner).cost == pytest.approx(Rod(cubic).least_cost(), rel=2e-3)
     assert planner.stats.simulator_steps < 150 * STEPS
 
@@ -82,8 +83,35 @@ def test_a_tree_on_the_learned_model_finds_the_far_basin():
     assert far < near - 1
     env = wrappers.TimeLimit(core, STEPS)
     planner = TSAPlanner.for_simulator(env)
-    assert rollout(env, planner).cost < far + 0.02 * (near - far)
-    assert planner.stats.simulator_steps < 200 * STEPS  # a tree of real steps takes over 250
+    with pytest.warns(PlanWarning, match="several minima.*width=32"):
+        assert rollout(env, planner).cost < far + 0.02 * (near - far)
+    assert planner.stats.simulator_steps < 100 * STEPS  # a tree of real steps takes over 250
+
+
+class Ripples(Rod):
+    """A reaction with many wells, which five random runs do not show well enough."""
+
+    def moved(self, y, u):
+        return (y + 3 * DT * np.sin(3 * y)) @ FLOW + u @ HEATERS.T
+
+
+@pytest.mark.filterwarnings("ignore:The model that was learned")
+def test_a_poor_fit_is_fitted_again_and_its_plan_polished_on():
+    env = wrappers.TimeLimit(Ripples(), STEPS)
+    planner = TSAPlanner.for_simulator(env)
+    promised = planner.value(env.reset()[0])
+    assert planner.stats.simulator_steps < 70 * STEPS
+    assert promised < Ripples().least_cost()
+    assert rollout(env, planner).cost < promised - 1e-3  # later plans polish on
+
+
+def test_a_width_asks_for_trees_of_real_steps_too():
+    env, spent = wrappers.TimeLimit(Rod(), 20), []
+    for width in (None, 32):
+        planner = TSAPlanner.for_simulator(env, width=width)
+        planner.act(env.reset()[0])
+        spent.append(planner.stats.simulator_steps)
+    assert spent[1] > spent[0] + 32 * 20
 
 
 @pytest.mark.parametrize("budget", [300, 1500, 4000])
