@@ -13,7 +13,7 @@ from planners.simulator.actions import as_actions
 from planners.simulator.graph import Graph
 from planners.simulator.hull import Spread
 from planners.simulator.model import ExpectedModel, RandomStepError, SimulatorModel
-from planners.simulator.plan import Plan
+from planners.simulator.plan import SimulatorPlan
 from planners.simulator.reach import with_working_box
 from planners.simulator.stages import BOX_WIDTH, FINITE_WIDTH, Stages
 from planners.simulator.state.rehearsal import rehearse
@@ -46,7 +46,7 @@ _LUMPY = (
 
 
 @dataclass(eq=False)
-class Pipeline:
+class SimulatorPipeline:
     """Holds what all of a planner's plans share."""
 
     original: Original
@@ -59,7 +59,9 @@ class Pipeline:
         still = Still(self.original)
         self._survey(with_working_box(self.space, self.original, still, steps), still, steps, [])
 
-    def make(self, steps: range, receding: bool, previous: Plan | None, deadline: Deadline) -> Plan:
+    def make(
+        self, steps: range, receding: bool, previous: SimulatorPlan | None, deadline: Deadline
+    ) -> SimulatorPlan:
         """A plan from the original's present state. `previous` is from the same episode."""
         layout = previous and previous.model.layout
         try:
@@ -125,9 +127,9 @@ class Pipeline:
         space: ControlSpace,
         steps: range,
         receding: bool,
-        previous: Plan | None,
+        previous: SimulatorPlan | None,
         deadline: Deadline,
-    ) -> Plan:
+    ) -> SimulatorPlan:
         root = layout.read(twin.anchors, steps.start, np.zeros(layout.size))
         spread, visited, explore = Spread(layout), root[None], True
         # A window that ends before the episode does is short-sighted towards its end.
@@ -166,7 +168,7 @@ class Pipeline:
         actions = as_actions(self.original.env.action_space, found.path.controls)
         fresh = Twin(self.original, twin.still, watched=True)
         instalment = model.is_large and found.trouble == UNFINISHED
-        plan = Plan(
+        plan = SimulatorPlan(
             found=found,
             graph=graph,
             path=found.path,
@@ -182,7 +184,11 @@ class Pipeline:
         return _hurried(plan) if hurried else plan
 
     def _graph(
-        self, model: SimulatorModel, space: ControlSpace, receding: bool, previous: Plan | None
+        self,
+        model: SimulatorModel,
+        space: ControlSpace,
+        receding: bool,
+        previous: SimulatorPlan | None,
     ) -> Graph | None:
         """The graph to try: the previous plan's for as long as the task is the same."""
         if previous and not (previous.graph and previous.model.twin.still.is_outdated()):
@@ -221,6 +227,6 @@ class Pipeline:
         return ExpectedModel(twin, layout, samples), width
 
 
-def _hurried(plan: Plan) -> Plan:
+def _hurried(plan: SimulatorPlan) -> SimulatorPlan:
     found = plan.found._replace(trouble=OUT_OF_TIME)
     return replace(plan, found=found, doubts=(*plan.doubts, _HURRIED))

@@ -17,7 +17,7 @@ from tsa_gym.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SimulatorPlan:
     """What was found, the copy that it was found on, and what later plans build on."""
 
     found: Polished
@@ -63,7 +63,7 @@ class Plan:
             return False
         return bool(np.linalg.norm(quadratic.deviations(n - path.start, row[None])) <= FAR)
 
-    def steered(self, n: int) -> "Plan | None":
+    def steered(self, n: int) -> "SimulatorPlan | None":
         """With its feedback's step from the real state, if that takes the place of a new plan."""
         layout, twin, found = self.model.layout, self.model.twin, self.found
         row = layout.read(twin.still.real, n, np.zeros(layout.size))

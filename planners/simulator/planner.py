@@ -20,8 +20,8 @@ from planners.core.compiled import planning
 from planners.core.errors import PlanWarning
 from planners.planning.stats import Stats
 from planners.simulator.actions import control_space
-from planners.simulator.pipeline import Pipeline
-from planners.simulator.plan import Plan
+from planners.simulator.pipeline import SimulatorPipeline
+from planners.simulator.plan import SimulatorPlan
 from planners.simulator.state.codec import Codec
 from planners.simulator.state.copying import duplicate, start_episode
 from planners.simulator.state.streams import borrowed
@@ -80,10 +80,10 @@ class SimulatorPlanner(Planner):
         """Forget the plan, and zero `stats`."""
         self.stats = Stats()
         original = Original(self._env.unwrapped, self._accessed)
-        self._pipeline = Pipeline(original, self._space, self._width)
+        self._pipeline = SimulatorPipeline(original, self._space, self._width)
         self._watch = Watch(self._outer_actions)
         self._warned: set[str] = set()
-        self._plan: Plan | None = None
+        self._plan: SimulatorPlan | None = None
         self._n, self._acted = 0, False  # at the latest call
 
     def act(self, obs: Any) -> Any:
@@ -103,7 +103,7 @@ class SimulatorPlanner(Planner):
         """The private copies are left out, so an unpickled planner plans again."""
         return vars(self) | {"_plan": None}
 
-    def _current(self, obs: Any) -> tuple[Plan, int]:
+    def _current(self, obs: Any) -> tuple[SimulatorPlan, int]:
         """A plan that covers the environment's present state, and that state's level in it."""
         shape = self._env.observation_space.shape
         if shape is not None and np.shape(obs) not in (shape, (1, *shape)):
@@ -125,7 +125,7 @@ class SimulatorPlanner(Planner):
         self._plan, self._n, self.stats.simulator_steps = plan, n, original.steps
         return plan, n - plan.path.start
 
-    def _differs(self, plan: Plan, n: int) -> bool:
+    def _differs(self, plan: SimulatorPlan, n: int) -> bool:
         """Whether the state is off the path, or something else has been changed, such as a goal."""
         return bool(departures(plan, n) or plan.model.twin.still.is_outdated())
 
@@ -142,7 +142,9 @@ class SimulatorPlanner(Planner):
             n = n + 1 if self._acted and plan.reaches(n + 1) else 0
         return n, np.inf
 
-    def _replan(self, steps: range, receding: bool, previous: Plan | None) -> Plan:
+    def _replan(
+        self, steps: range, receding: bool, previous: SimulatorPlan | None
+    ) -> SimulatorPlan:
         started, pipeline = time.perf_counter(), self._pipeline
         deadline = Deadline.after(self._time_budget)
         with self._on_copies(), self._bar():
@@ -164,7 +166,9 @@ class SimulatorPlanner(Planner):
         """Refuse an unfit environment now, and not in the middle of an episode."""
 
         def survey(env: gym.Env) -> None:
-            Pipeline(Original(env, self._accessed), self._space, None).try_out(range(_TRIAL_STEPS))
+            SimulatorPipeline(Original(env, self._accessed), self._space, None).try_out(
+                range(_TRIAL_STEPS)
+            )
 
         with self._on_copies():
             env = self._env.unwrapped

@@ -10,7 +10,7 @@ from scipy import optimize
 from planners.adapters.layers import OuterActions
 from planners.core.errors import PlanWarning
 from planners.simulator.actions import as_actions
-from planners.simulator.plan import Plan
+from planners.simulator.plan import SimulatorPlan
 from planners.simulator.state.anatomy import name_of
 from planners.simulator.state.codec import close, numbers_in
 from planners.simulator.state.rehearsal import kept
@@ -20,7 +20,7 @@ _RECENT, _MOST_MISSES = 10, 5  # steps
 _SAMPLES = 32  # of the noise, to tell whether a step is random
 
 
-def departures(plan: Plan, n: int) -> list[str]:
+def departures(plan: SimulatorPlan, n: int) -> list[str]:
     """The variables in which the environment, about to take step n, is not as planned."""
     layout, path = plan.model.layout, plan.path
     row = layout.read(plan.model.twin.still.real, n, np.zeros(layout.size))
@@ -35,7 +35,7 @@ class Watch:
         self._actions, self._suspects = actions, list(actions.suspects)
         self._misses: deque[bool] = deque(maxlen=_RECENT)
 
-    def check(self, plan: Plan, n: int, obs: Any) -> None:
+    def check(self, plan: SimulatorPlan, n: int, obs: Any) -> None:
         """Judge the step that has led to n. `obs` is None if a wrapper may have changed it."""
         wrong = departures(plan, n)
         foretold = plan.rehearsal.outcomes[n - 1 - plan.rehearsal.start :][:1]
@@ -65,7 +65,7 @@ class Watch:
         elif wrong:
             self._actions.doubt("The state is not where the planner's last action should have led")
 
-    def _complaint(self, plan: Plan, wrong: list[str]) -> str:
+    def _complaint(self, plan: SimulatorPlan, wrong: list[str]) -> str:
         original = plan.model.twin.original
         causes = [f"the wrapper {name} changes actions or the state" for name in self._suspects]
         if original.accessed is not None:
@@ -80,7 +80,7 @@ class Watch:
         )
 
 
-def _by_another_action(plan: Plan, n: int) -> bool:
+def _by_another_action(plan: SimulatorPlan, n: int) -> bool:
     """Whether some action takes the copy to the real state, and not merely because any would."""
     model, layout, path = plan.model, plan.model.layout, plan.path
     real = layout.read(model.twin.still.real, n, np.zeros(layout.size))
@@ -117,7 +117,7 @@ def _alike(obs: Any, foretold: Any) -> bool:
     return seen.shape == expected.shape and np.allclose(seen, expected, 0, 1e-3 * size + 1e-6, True)
 
 
-def _is_random(plan: Plan, n: int, in_state: bool) -> bool:
+def _is_random(plan: SimulatorPlan, n: int, in_state: bool) -> bool:
     """Whether other draws give the planned step n another state, or else another observation."""
     twin, layout, level = plan.model.twin, plan.model.layout, n - plan.path.start
     row, action, first = plan.path.states[level], plan.rehearsal.actions[level], None
