@@ -44,7 +44,7 @@ class _Edge:
 
 class _Node(NamedTuple):
     row: Array
-    n: int  # the step at which it was first met
+    n: int  # the earliest step at which it has been met
     edges: list[_Edge]
 
 
@@ -134,7 +134,18 @@ class Graph:
             self._nodes.append(_Node(row.copy(), n, []))
             if index >= self._most:
                 raise _TooManyError
+        elif n < self._nodes[index].n:
+            self._hasten(index, n)
         return index
+
+    def _hasten(self, index: int, n: int) -> None:
+        """A rare outcome has led to the node sooner, so more of what follows it is within reach."""
+        queue = [(index, n)]
+        for index, n in queue:
+            if n < (node := self._nodes[index]).n:
+                self._nodes[index] = node._replace(n=n)
+                children = {child for edge in node.edges for child in edge.children}
+                queue += [(child, n + 1) for child in children if child is not None]
 
     def _cover(self) -> None:
         for node in self._nodes:  # which grows meanwhile

@@ -142,8 +142,9 @@ class SimulatorPipeline:
             expires = expires if explore else previous.expires
         doubts: tuple[str, ...] = ()
         model: SimulatorModel = ExpectedModel(twin, layout, 1)
-        graph, hurried = self._graph(model, space, receding, previous), False
-        found = self._solved(graph, model, root, steps, receding, deadline) if graph else None
+        graph, half = self._graph(model, space, receding, previous), deadline.share(0.5)
+        found = self._solved(graph, model, root, steps, receding, half) if graph else None
+        hurried = half.remaining < 0
         if found is None:
             graph, (model, width) = None, self._model(twin, layout, space, steps)
             insists = self.width is not None
@@ -151,12 +152,10 @@ class SimulatorPipeline:
                 model, space, spread, visited, steps, receding, width, deadline, insists
             )
             try:
-                found, hurried = (
-                    stages.run(previous.found if previous else None, explore),
-                    stages.hurried,
-                )
+                found = stages.run(previous.found if previous else None, explore)
             finally:
                 self.nodes += stages.nodes
+            hurried |= stages.hurried
             doubts = (_LUMPY,) * model.lumpy + (_RIVALS,) * stages.rivals
         hurried |= deadline.remaining < 0
         model.look()
@@ -207,7 +206,7 @@ class SimulatorPipeline:
         deadline: Deadline,
     ) -> Polished | None:
         """A path under the graph's policy, unless the graph is too large or proves wrong."""
-        before, solved = graph.n_nodes, graph.solve(root, steps, receding, deadline.share(0.5))
+        before, solved = graph.n_nodes, graph.solve(root, steps, receding, deadline)
         self.nodes += graph.n_nodes - before
         self.original.random |= graph.is_random
         if not solved:

@@ -108,6 +108,19 @@ def test_a_random_task_with_no_time_limit_is_grown_once_too():
     assert planner.stats.nodes == nodes
 
 
+def test_what_only_a_rare_leap_reaches_in_time_is_valued():
+    class Ladder(Bet):
+        observation_space = spaces.Discrete(8)
+
+        def step(self, action):
+            leaps = self.due == 0 and 0.6 < self.np_random.random() < 0.62
+            self.due = min(self.due + (4 if leaps else 1), 7)
+            return int(self.due), 100.0 * (self.due == 7), False, False, {}
+
+    env = wrappers.TimeLimit(Ladder(0, 0, 0), 4)
+    assert TSAPlanner.for_simulator(env).value(env.reset()[0]) == pytest.approx(-2, rel=0.1)
+
+
 class Drift(gym.Env):
     """x' = x + u + noise, paying x² + u². Beyond `edge` it falls, which costs 50."""
 
