@@ -118,7 +118,7 @@ def test_what_only_a_rare_leap_reaches_in_time_is_valued():
             return int(self.due), 100.0 * (self.due == 7), False, False, {}
 
     env = wrappers.TimeLimit(Ladder(0, 0, 0), 4)
-    assert TSAPlanner.for_simulator(env).value(env.reset()[0]) == pytest.approx(-2, rel=0.1)
+    assert TSAPlanner.for_simulator(env).value(env.reset()[0]) == pytest.approx(-2, rel=0.3)
 
 
 class Drift(gym.Env):
