@@ -55,7 +55,7 @@ class TSAPlanner(ModelPlanner):
     | `unknown` | {name: (low, high)}: parameters to estimate; see `parameters` |
     | `model` | (**parameters) → `Problem`; by default, the environment's own equation |
 
-    `act` raises `InfeasibleError` if no plan from the state at step 0 meets the constraint. Later in
+    `act` raises `InfeasibleError` if no plan from step 0 meets the constraint. Later in
     an episode it issues a `ConstraintWarning` and violates the constraint least. It also
     warns if `risk` cannot be met.
     """
