@@ -51,6 +51,8 @@ def steadied(
     found = polished(steady, space, frame, steady.guess, deadline, accuracy)
     if found is None or found.quadratic is None:
         return None
+    gains = found.quadratic.terms.gain
+    gains[len(gains) // 4 :] = gains[len(gains) // 4]  # later ones look too few steps ahead to hold
     (true,) = replay(model, path.states[0], path.start, found.path.controls[None])
     # The slopes and the curvature are not the true value's.
     found.quadratic.terms.gradient[:] = found.quadratic.terms.hessian[:] = 0.0

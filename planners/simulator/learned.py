@@ -28,7 +28,7 @@ _AGREED = 0.1  # of what the plan gains over rest: how far the model's forecast 
 
 
 class Learned(NamedTuple):
-    """The best true path that fits led to, and whether the last fit foretold its own."""
+    """The best true path that fits led to, and whether the last fit can be trusted."""
 
     path: Path
     borne_out: bool
@@ -60,8 +60,12 @@ def search_learned(
         plan = latest
         (true,) = follow(model, root, steps, _feedback(plan, real, space, 0 * dithers[:, :1]))
         found, runs, nodes = best(found, true), [*runs, true], nodes + trees.nodes
-        if abs(true.cost - plan.path.cost) <= _AGREED * abs(known.cost - true.cost) < np.inf:
-            return Learned(found, True, nodes, plan.minima > 1)
+        gain = abs(known.cost - true.cost)
+        if abs(true.cost - plan.path.cost) <= _AGREED * gain < np.inf:
+            # To gain next to nothing over rest may mean a basin that no run has left.
+            rested = (known.controls == space.rest).all() and gain < _AGREED * known.cost_scale
+            trusted = problem.is_linear_quadratic or not rested
+            return Learned(found, trusted, nodes, plan.minima > 1)
     return Learned(found, False, nodes)
 
 

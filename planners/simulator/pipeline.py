@@ -36,7 +36,7 @@ _HURRIED = (
 _RIVALS = (
     "The model that was learned of this environment has several minima, and it knows only the "
     "states that a few runs reached, so a much better plan may exist. Pass width=32 to grow trees "
-    "of real steps too, which takes about ten times as many."
+    "of real steps too, which takes over ten times as many."
 )
 _LUMPY = (
     "Random steps change whole numbers in this environment's state, and its states are too many to "

@@ -42,8 +42,8 @@ def test_an_unstable_system_stays_up(seed, discrete, steps):
 
 def test_a_path_that_falls_is_saved_from_before_its_fall():
     pytest.importorskip("mujoco")
-    env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=80)
-    assert -rollout(env, TSAPlanner.for_simulator(env, width=4), seed=0).cost > 9.3 * 80
+    env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=220)
+    assert -rollout(env, TSAPlanner.for_simulator(env), seed=1).cost > 9.3 * 220
 
 
 def test_the_inverted_pendulum_is_held_by_feedback():

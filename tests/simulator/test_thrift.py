@@ -88,6 +88,27 @@ def test_a_tree_on_the_learned_model_finds_the_far_basin():
     assert planner.stats.simulator_steps < 100 * STEPS  # a tree of real steps takes over 250
 
 
+def test_a_fit_that_gains_next_to_nothing_is_not_trusted():
+    problem = gym.make("tsa_gym/Bistable-v0").unwrapped.problem
+
+    class Medium(gym.Env):
+        action_space = spaces.Box(-2, 2, (2,))
+        observation_space = spaces.Discrete(1)
+
+        def reset(self, *, seed=None, options=None):
+            self.y, self.n = problem.initial_state[None].copy(), 0
+            return 0, {}
+
+        def step(self, action):
+            self.y, cost = problem.advance(self.y, np.float64(action)[None], self.n)
+            self.n += 1
+            cost += problem.final_cost(self.y) * (self.n == problem.n_steps)
+            return 0, -cost[0], False, False, {}
+
+    env = wrappers.TimeLimit(Medium(), problem.n_steps)
+    assert TSAPlanner.for_simulator(env).value(env.reset()[0]) < 3.1  # 5.9 in the basin of rest
+
+
 class Ripples(Rod):
     """A reaction with many wells, which five random runs do not show well enough."""
 
