@@ -23,7 +23,6 @@ NAMES = (
     "ReactionDiffusion",
     "Wave",
     "Bistable",
-    "KuramotoSivashinsky",
 )
 
 
