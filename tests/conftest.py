@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Test processes run side by side, and spinning BLAS threads would slow them all.
@@ -16,3 +17,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def tmp_path(tmp_path_factory):
+    """Not named after the test, or a message that quotes a path would match its name's words."""
+    return tmp_path_factory.mktemp("t")
