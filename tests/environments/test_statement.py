@@ -113,8 +113,10 @@ def test_stable_baselines_learns_with_unbounded_actions(algorithm):
     agents = pytest.importorskip("stable_baselines3")
     short = {"n_steps": 16, "batch_size": 16} if algorithm == "PPO" else {"learning_starts": 12}
     env = ControlEnv(cart())
-    agent = getattr(agents, algorithm)("MlpPolicy", env, seed=0, **short).learn(16)
-    assert agent.predict(env.reset()[0])[0] in env.action_space
+    agent = getattr(agents, algorithm)("MlpPolicy", env, seed=0, **short)
+    before = agent.policy.parameters_to_vector()
+    after = agent.learn(16).policy.parameters_to_vector()
+    assert np.isfinite(after).all() and (after != before).any()
 
 
 def test_several_unbounded_inputs_must_be_counted():

@@ -13,7 +13,10 @@ A, B, START = np.array([[1, DT], [4 * DT, 1]]), np.array([[0], [DT]]), np.array(
 
 def cost(problem, **settings):
     env = ControlEnv(problem)
-    return rollout(env, TSAPlanner(env, **settings)).cost
+    planner = TSAPlanner(env, **settings)
+    episode = rollout(env, planner)
+    assert planner.stats.plans >= problem.n_steps / settings.get("lookahead", np.inf)
+    return episode.cost
 
 
 def balance(**statement):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from simulation import assert_adjoints_match_differences
 
-from planners import TSAPlanner, rollout
+from planners import TreeTooLargeError, TSAPlanner, rollout
 from planners.baselines.open_loop import solve_open_loop
 from planners.planning.quadratic_map import as_quadratic_map
 from planners.planning.reduce import galerkin
@@ -175,4 +175,7 @@ def test_a_large_problem_with_every_feature_is_planned_to_its_optimum():
     )
     env = ControlEnv(problem)
     best = solve_open_loop(problem, starts=1).cost
-    assert rollout(env, TSAPlanner(env, reduce=True)).cost == pytest.approx(best, rel=2e-3)
+    with pytest.raises(TreeTooLargeError):  # so the full problem cannot stand in
+        TSAPlanner(env, reduce=False, memory_limit=4e6)
+    planner = TSAPlanner(env, reduce=True, memory_limit=4e6)
+    assert rollout(env, planner).cost == pytest.approx(best, rel=2e-3)

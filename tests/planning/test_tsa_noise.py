@@ -268,7 +268,9 @@ def test_bad_arguments_are_named(arguments):
 
 
 def test_the_expected_value_under_a_lookahead_is_that_of_the_whole_episode():
-    env = ControlEnv(integrator(), process_noise=0.01)
+    # The standing charge makes the steps beyond the first window a seventh of the cost.
+    problem = integrator(running_cost=lambda y, u, t: 1 + y[:, 0] ** 2 + 0.1 * u[:, 0] ** 2)
+    env = ControlEnv(problem, process_noise=0.01)
     planner = TSAPlanner(env, lookahead=8)
     mean = np.mean([rollout(env, planner, seed).cost for seed in range(2)])
     assert planner.value(env.reset(seed=0)[0], expected=True) == pytest.approx(mean, rel=0.03)

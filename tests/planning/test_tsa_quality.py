@@ -18,7 +18,7 @@ from tree_problems import (
     random_nonlinear,
 )
 
-from planners import MPCPlanner, TSAPlanner, rollout
+from planners import MPCPlanner, PlanWarning, TreeTooLargeError, TSAPlanner, rollout
 from tsa_gym import ControlEnv, Problem
 from tsa_gym.pdes.heat import heat
 
@@ -201,15 +201,21 @@ def test_a_lookahead_serves_a_long_horizon():
     assert planner.stats.regrowths > 5
 
 
+def reduced_cost(env, memory_limit):
+    """Within a memory that is too small for the full problem, so that it cannot stand in."""
+    with pytest.raises(TreeTooLargeError):
+        TSAPlanner(env, reduce=False, memory_limit=memory_limit)
+    return closed_loop(env, reduce=True, memory_limit=memory_limit).cost
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.3])
 def test_planning_reduced_costs_about_the_same(noise):
     env = make("AllenCahn2D", grid_points=16, process_noise=noise)
-    reduced, full = (closed_loop(env, reduce=reduce).cost for reduce in (True, False))
-    assert reduced == pytest.approx(full, rel=5e-3)
+    assert reduced_cost(env, 8e6) == pytest.approx(closed_loop(env, reduce=False).cost, rel=5e-3)
 
 
 def test_a_problem_with_no_structure_can_be_reduced():
-    assert closed_loop(plain_allen_cahn(4), reduce=True).cost == pytest.approx(0.257336, rel=1e-3)
+    assert reduced_cost(ControlEnv(plain_allen_cahn(4)), 3e6) == pytest.approx(0.257336, rel=1e-3)
 
 
 @pytest.mark.parametrize("levels", [None, 3])
@@ -229,5 +235,6 @@ def test_a_linear_systems_entries_may_each_have_their_own_units(levels):
 def test_noise_in_too_many_directions_gets_no_tree_of_values():
     env = make("AllenCahn2D", grid_points=16, process_noise=0.3)
     planner = TSAPlanner(env, reduce=True)
-    planner.act(env.reset(seed=0)[0])
-    assert planner.stats.nodes < 10_000
+    with pytest.warns(PlanWarning, match="directions of the state.*ignores the noise"):
+        planner.act(env.reset(seed=0)[0])
+    assert planner.stats.stage != "expected values" and planner.stats.nodes < 10_000

@@ -103,6 +103,6 @@ def test_a_problem_that_no_pod_basis_holds_is_planned_in_full():
 def test_it_warns_if_the_full_problem_does_not_fit_either():
     env = ControlEnv(two_fields(1e-9))
     planner = TSAPlanner(env, reduce=True, memory_limit=1.2e6)
-    with pytest.warns(PlanWarning):
+    with pytest.warns(PlanWarning, match="POD model errs.*memory_limit"):
         planner.act(env.reset()[0])
     assert not planner.stats.converged
