@@ -80,7 +80,7 @@ def test_memory_does_not_grow_with_the_episode():
     planner, sizes = Proportional(env), []
     for obs in observations(env, 99):
         planner.act(obs)
-        sizes.append(len(pickle.dumps(planner.estimator._moments)))
+        sizes.append(len(pickle.dumps(planner.estimator)))
     assert sizes[-1] < 1.5 * sizes[20]
 
 

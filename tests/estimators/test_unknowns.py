@@ -17,15 +17,14 @@ SENSED = {"sensors": [0], "sensor_noise": 0.01, "process_noise": 0.02}
 
 
 class Wiggle(ModelPlanner):
-    uses = 0
+    """Counts how often its problem has been replaced when it is asked for a control."""
+
+    uses, used = -1, None
 
     def _control(self, state, n, row):
+        self.uses, self.used = self.uses + (self.problem is not self.used), self.problem
         low, high = self.problem.working_bounds
         return (low + high) / 2 + (high - low) / 8 * np.sin(n + np.arange(len(low)))
-
-    def _use(self, problem):
-        super()._use(problem)
-        self.uses += 1
 
 
 def make(name, **keywords):

@@ -195,17 +195,21 @@ def test_under_noise_against_a_dense_grid():
     grid, controls = np.linspace(-4, 2, 1200), np.linspace(-2, 2, 81)
     blur = np.exp(-((grid[:, None] - grid) ** 2) / (2 * noise**2 * DT))
     blur /= blur.sum(axis=1, keepdims=True)
-    values, expected = 4 * np.minimum(grid, 0) ** 2, 4 * np.minimum(grid, 0) ** 2
-    env = ControlEnv(problem, process_noise=noise)
-    planner, some = TSAPlanner(env), np.linspace(-1.8, 0, 37)
-    planner.act(env.reset(seed=0)[0])
-    tree = next(iter(planner._pilot.libraries[0].kept.values())).tree
-    for n in reversed(range(steps)):
-        aims = np.interp(grid[:, None] + DT * controls, grid, blur @ (values * (grid < 0)))
+    values, after = 4 * np.minimum(grid, 0) ** 2, []
+    for _ in range(steps):
+        after.insert(0, blur @ (values * (grid < 0)))
+        aims = np.interp(grid[:, None] + DT * controls, grid, after[0])
         values = (DT * (1 + controls**2) + aims).min(axis=1)
-        own = np.interp(
-            grid, some, tree.controls(some[:, None] if n else -np.ones((37, 1)), n)[:, 0]
-        )
-        aims = np.interp(grid + DT * own, grid, blur @ (expected * (grid < 0)))
-        expected = DT * (1 + own**2) + aims
-    assert np.interp(-1, grid, expected) < 1.01 * np.interp(-1, grid, values)
+
+    def totals(y, u, n):
+        return DT * (1 + u**2) + np.interp(y + DT * u, grid, after[n])
+
+    # What each control loses against the best is summed, which varies far less than costs do.
+    env, lost, episodes = ControlEnv(problem, process_noise=noise), 0.0, 40
+    planner = TSAPlanner(env)
+    for seed in range(episodes):
+        episode = rollout(env, planner, seed)
+        for n, (y, u) in enumerate(zip(episode.states[:, 0], episode.controls[:, 0], strict=False)):
+            lost += totals(y, u, n) - totals(y, controls, n).min()
+    assert lost / episodes < 0.01 * np.interp(-1, grid, values)
+    assert planner.stats.stage == "expected values"

@@ -2,7 +2,6 @@
 
 import pickle
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,8 +11,6 @@ from gymnasium import spaces
 from sklearn.linear_model import LinearRegression
 
 from planners import LQRPlanner, ModelWarning, TSAPlanner, ZeroPlanner, rollout
-from planners.learning import rounds
-from planners.learning.policy import Policy
 from planners.learning.spaces import Actions
 from tsa_gym import ControlEnv, Problem
 
@@ -80,17 +77,26 @@ def test_heat_is_solved_in_ten_episodes(learned):
     np.testing.assert_allclose(paid[:-1], best.costs[:-1], rtol=1e-3)
 
 
-def test_a_models_own_small_errors_bring_no_new_plan_but_a_kick_does():
-    policy = TSAPlanner.learn(bent(), 42)._kept[-1]
-    knowledge, asked = policy.knowledge, []
-    rough = replace(knowledge, model=replace(knowledge.model, largest_misses=np.array([1e-3])))
-    policy = Policy(rough, policy._actions, ZeroPlanner)
-    policy.planner.act = lambda obs: (asked.append(obs[0, 0]), np.zeros((1, 1)))[1]
-    basis, z = knowledge.model.basis, knowledge.start[None]
-    for n, push in enumerate([0, 1e-3, 0.1]):
-        policy(np.append(basis.decoded(z + push), n / 6)[None])
-        assert asked[-1] == pytest.approx(z[0, 0] + push * (push > 0.01), abs=1e-9)
-        z = knowledge.model.step(z, np.zeros((1, 1)), n)
+def test_a_models_own_small_errors_bring_no_new_plan_but_a_kick_does(monkeypatch):
+    env = ControlEnv(
+        small(lambda y, u, t: y + 0.4 * u - 0.1 * y**2 + 1e-3 * np.sin(999 * y), [0.5], 6)
+    )
+    planner, act, plans = TSAPlanner.learn(Sealed(env), 42), TSAPlanner.act, []
+
+    def counted(tree, obs):
+        action = act(tree, obs)
+        plans.append((tree.stats.plans, tree.stats.nodes))
+        return action
+
+    monkeypatch.setattr(TSAPlanner, "act", counted)
+    planner.reset()
+    episode = rollout(env, planner)
+    forecasts = planner.problem.next_states(episode.states[:-1], episode.controls, 0)
+    assert np.abs(forecasts - episode.states[1:]).max() > 1e-4
+    assert len(set(plans)) == 1
+    obs = env.step(planner.act(env.reset()[0]))[0]
+    planner.act(obs + np.float32([0.5, 0]))
+    assert plans[-1] > plans[0]
 
 
 def test_batches_predict_and_pickling(learned):
@@ -134,20 +140,26 @@ def test_a_plant_that_diverges_under_random_actions_is_learned():
     assert rollout(env, TSAPlanner.learn(Sealed(env), 250)).cost == pytest.approx(best, 1e-3)
 
 
+def spoil(monkeypatch, which, answer):
+    """The tree planners for which `which(i)` holds, in order of use, give `answer(obs)`."""
+    act, used = TSAPlanner.act, []
+
+    def spoiled(planner, obs):
+        if planner not in used:
+            used.append(planner)
+        return answer(obs) if which(used.index(planner)) else act(planner, obs)
+
+    monkeypatch.setattr(TSAPlanner, "act", spoiled)
+
+
 def test_a_planner_that_fails_in_a_trial_loses_no_learning(monkeypatch):
-    class Failing(ZeroPlanner):
-        def _control(self, state, n, row):
-            asked.append(n)
-            return np.array([np.inf])
+    asked = []
 
-    fitted, made, asked = rounds.Learner._fitted, [], []
+    def fail(obs):
+        asked.append(obs[0, -1])
+        raise ValueError("It overflows.")
 
-    def spoiled(learner):
-        made.append(fitted(learner))
-        made[0]._tree = Failing
-        return made[-1]
-
-    monkeypatch.setattr(rounds.Learner, "_fitted", spoiled)
+    spoil(monkeypatch, lambda i: i == 0, fail)
     planner = TSAPlanner.learn(env := ControlEnv(linear(0.9, 0.5, 1, 6, 1)), 60)
     assert rollout(env, planner).cost == pytest.approx(rollout(env, LQRPlanner(env)).cost, 1e-4)
     assert asked == [0]  # a failure takes a whole search, so it is not repeated at each step
@@ -207,15 +219,7 @@ def test_each_discrete_action_has_a_control_of_its_own(space, count):
 
 
 def test_a_later_model_that_does_worse_on_real_episodes_is_not_kept(monkeypatch):
-    fitted, made = rounds.Learner._fitted, []
-
-    def spoiled(learner):
-        made.append(fitted(learner))
-        if len(made) > 1:
-            made[-1]._tree = ZeroPlanner
-        return made[-1]
-
-    monkeypatch.setattr(rounds.Learner, "_fitted", spoiled)
+    spoil(monkeypatch, lambda i: i > 0, lambda obs: np.zeros((1, 1)))
     planner = TSAPlanner.learn(env := ControlEnv(linear(0.9, 0.5, 1, 6, 1)), 60)
     first, last = planner.stats.curve[0][1], planner.stats.curve[-1][1]
     assert rollout(env, planner).cost == pytest.approx(first) and last > 1.01 * first

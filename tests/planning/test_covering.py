@@ -1,6 +1,7 @@
 """Routes that pay late or that only noise makes best, against dense grids and closed forms."""
 
 import io
+import itertools
 import sys
 import warnings
 
@@ -141,14 +142,15 @@ def test_a_search_that_a_narrow_width_stops_among_rival_minima_says_so():
         closed_loop(hard.catalyst_blend(), width=16)
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_a_long_plan_shows_progress_on_a_terminal_only(terminal, monkeypatch):
-    stream = io.StringIO()
+@pytest.mark.parametrize(("terminal", "long"), [(True, True), (True, False), (False, True)])
+def test_a_long_plan_shows_progress_on_a_terminal_only(terminal, long, monkeypatch):
+    stream, clock = io.StringIO(), itertools.count(0.0, long)
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
-    closed_loop(hard.catalyst_blend())
-    assert ("a tree of width" in stream.getvalue()) == terminal
+    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
+    monkeypatch.setattr("tqdm.std.time", itertools.count().__next__)
+    closed_loop(classics.luus_cstr())
+    assert ("a tree of width" in stream.getvalue()) == (terminal and long)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,6 @@ from hypothesis.extra.numpy import arrays
 from tree_problems import closed_loop, integrator, plain_allen_cahn, random_nonlinear
 
 from planners import TreeTooLargeError, TSAPlanner, rollout, solve
-from planners.core import budget
 from tsa_gym import ControlEnv, Problem
 
 HEAT_OPTIMUM = 0.010042927
@@ -86,15 +85,14 @@ def test_value_is_the_cost_still_to_come(name):
 @pytest.mark.parametrize(
     "keywords", [{}, {"normalize_actions": False, "control_bounds": (-0.6, -0.3)}]
 )
-def test_the_compiled_route_gives_the_general_routes_actions(keywords, monkeypatch):
+def test_the_compiled_route_gives_the_general_routes_actions(keywords):
     env = heat(process_noise=0.05, **keywords)
     fast, general = TSAPlanner(env), TSAPlanner(env)
     obs, _ = env.reset(seed=0)
     for _ in range(20):
         action = fast.act(obs)
-        with monkeypatch.context() as patch:
-            patch.setattr("planners.planning.plan.Plan.is_quadratic", False)
-            np.testing.assert_allclose(action, general.act(obs), atol=1e-5)
+        # The compiled route takes only a single float32 array.
+        np.testing.assert_allclose(action, general.act([obs.tolist()])[0], atol=1e-5)
         assert env.action_space.contains(action)
         obs = env.step(action)[0]
 
@@ -171,7 +169,7 @@ def test_a_time_budget_cuts_the_work_and_still_gives_a_plan(levels, monkeypatch)
     unhurried = TSAPlanner(env)
     unhurried.act(env.reset()[0])
     ticks = iter(range(10**9))  # a clock that moves one second each time that it is read
-    monkeypatch.setattr(budget.time, "perf_counter", lambda: float(next(ticks)))
+    monkeypatch.setattr("time.perf_counter", lambda: float(next(ticks)))
     hurried = TSAPlanner(env, time_budget=3)
     assert unhurried.value(env.reset()[0]) < rollout(env, hurried).cost < 2.2
     assert hurried.stats.nodes < unhurried.stats.nodes / 5

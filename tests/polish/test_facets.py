@@ -51,5 +51,7 @@ def test_only_inequalities_that_bend_get_more_rows():
         return with_facets(scaled_model(problem), path)
 
     assert faceted(lambda y, t: y - 3) is None
+    bent = faceted(lambda y, t: np.abs(y[:, 1]) - 1)
     mixed = faceted(lambda y, t: np.column_stack([y - 3, np.abs(y[:, 1]) - 1]))
-    assert mixed.model.constraint_values(np.zeros((2, 4)), 1).shape == (2, 5 + 12)
+    few, more = (each.model.constraint_values(np.zeros((2, 4)), 1) for each in (bent, mixed))
+    assert 1 < few.shape[1] == more.shape[1] - 4

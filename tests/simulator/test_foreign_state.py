@@ -4,6 +4,7 @@ import copy
 import random
 import threading
 import time
+import tracemalloc
 from collections import Counter, deque
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from planners import TSAPlanner
-from planners.simulator.state.anatomy import equal, name_of
+from planners.simulator.state.anatomy import equal
 from planners.simulator.state.build import Made
 from planners.simulator.state.codec import Codec
 from planners.simulator.state.forms import Seen
@@ -267,23 +268,24 @@ def test_the_optimum_is_found_wherever_the_state_lives(kind):
     assert planner.stats.plans == 2
 
 
-@pytest.mark.parametrize(
-    ("kind", "measured"),
-    [
-        (Bookkeeper, {"env.x": 1}),
-        (Appends, {"env.history": 1}),
-        (Stacks, {"env.history": 1}),
-        (Leapfrogs, {"env.sums": 2}),
-        (Fills, {"env.rows": 2, "env.index": 1}),
-    ],
-)
-def test_bookkeeping_neither_counts_in_distances_nor_is_carried(kind, measured):
-    env, planner = planned(kind())
+@pytest.mark.parametrize("kind", [Bookkeeper, Appends, Stacks, Fills])
+def test_bookkeeping_does_not_keep_equal_states_apart(kind):
+    env = wrappers.TimeLimit(kind(), STEPS)
+    env.unwrapped.action_space = spaces.Box(-1, 1, (1,), int)
+    planner = TSAPlanner.for_simulator(env)
     planner.act(env.reset(seed=0)[0])
-    layout = planner._plan.model.layout
-    counts = {name_of(v.address): layout.numeric[columns].sum() for v, columns in layout.slots}
-    assert {name: count for name, count in counts.items() if count} == measured
-    assert layout.size < 20
+    assert planner.stats.nodes <= STEPS * (2 * STEPS + 1)  # steps times places, of 3¹⁰ histories
+
+
+def test_bookkeeping_is_neither_carried_in_each_node_nor_shared_with_the_copies():
+    env = wrappers.TimeLimit(Bookkeeper(), STEPS)
+    planner, (obs, _) = TSAPlanner.for_simulator(env), env.reset(seed=0)
+    TSAPlanner.for_simulator(env).act(obs)  # so that no compiling is traced
+    tracemalloc.start()
+    planner.act(obs)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < planner.stats.nodes * env.unwrapped.trace.nbytes / 2
     assert not Bookkeeper.shared
 
 

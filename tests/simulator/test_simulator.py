@@ -223,13 +223,16 @@ def test_a_reward_wrapper_draws_a_warning():
         TSAPlanner.for_simulator(wrappers.ClipReward(gym.make("Pendulum-v1"), -1, 0))
 
 
+@pytest.mark.filterwarnings("ignore::planners.PlanWarning")
 def test_an_environment_with_a_problem_gets_the_ordinary_planner():
-    env = gym.make("tsa_gym/Heat-v0")
-    settings = {"lookahead": 3, "width": 5, "time_budget": 9.0}
-    for given in ({}, settings):
-        planner = TSAPlanner.for_simulator(env, **given)
+    env, spent = gym.make("tsa_gym/VanDerPol-v0", horizon=0.9), set()
+    for given in ({}, {"lookahead": 3}, {"width": 5}, {"time_budget": 1e-9}):
+        planner, ordinary = TSAPlanner.for_simulator(env, **given), TSAPlanner(env, **given)
         assert type(planner) is TSAPlanner
-        assert planner._arguments == TSAPlanner(env, **given)._arguments
+        assert rollout(env, planner).cost == rollout(env, ordinary).cost
+        assert planner.stats.nodes == ordinary.stats.nodes
+        spent.add(planner.stats.nodes)
+    assert len(spent) == 4
 
 
 class Momentum(Corridor):

@@ -1,8 +1,10 @@
 """Run batched policies on a plant's own steps, so that each meets the same noise."""
 
+import warnings
+
 import numpy as np
 
-from planners import TSAPlanner
+from planners import ModelWarning, TSAPlanner
 from tsa_gym import ControlEnv
 
 
@@ -30,11 +32,15 @@ def acting(planner):
     return policy
 
 
+class Blind(TSAPlanner):
+    def act(self, obs):
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # rightly given
+            return super().act(obs)
+
+
 def blind(env, **arguments):
     """The planner as it would be if it were not told of the noise."""
     base = env.unwrapped
     levels = base.action_map.control_set is not base.problem.control_set
     count = len(set(base.action_map.control_set[:, 0])) if levels else None
-    planner = TSAPlanner(ControlEnv(base.problem, action_levels=count), **arguments)
-    planner._watch = None  # it would rightly warn that its model is wrong
-    return planner
+    return Blind(ControlEnv(base.problem, action_levels=count), **arguments)

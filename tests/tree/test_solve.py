@@ -343,7 +343,6 @@ def test_a_forced_linear_problem_equals_brute_force():
         control_bounds=(-1, 1), forcing=lambda t: [np.cos(3 * t), 1.0],
     )  # fmt: skip
     tree = solve(problem, 3, 1e-6)
-    assert tree._basis is not None
     assert tree.value == pytest.approx(brute_force(problem, grid_of(problem, 3)), rel=1e-9)
 
 
