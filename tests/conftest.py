@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -17,6 +18,23 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from walking torch and the rest, at half a second a time."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(5000)
+        gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """The manual's examples take longest. Near the end, they would leave other workers idle."""
+    items.sort(key=lambda item: not item.name.startswith("test_examples_run"))
 
 
 @pytest.fixture
