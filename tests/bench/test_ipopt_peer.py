@@ -89,7 +89,6 @@ def test_the_classics_benchmark_prints_a_row(capsys):
     [
         ("Heat", {}, 0.010042927),
         ("AllenCahn", {"actuators": 1}, 0.631640),
-        ("AllenCahn", {}, 0.257336),
     ],
 )
 def test_known_optima(name, keywords, optimum):

@@ -81,21 +81,22 @@ def slope(name, y, u):
     return [y[1], (1 - y[0] ** 2) * y[1] - y[0] + u[0]]
 
 
+@functools.cache
+def control_and_true_end(name):
+    problem = coarse(name)
+    u, tight = 0.3 * np.cos(np.arange(problem.control_dim) + 2), {"rtol": 1e-13, "atol": 1e-14}
+    truth = integrate.solve_ivp(
+        lambda t, y: slope(name, y, u), (0, 0.2), problem.initial_state, "DOP853", **tight
+    )
+    return u, truth.y[:, -1]
+
+
 @pytest.mark.parametrize(("name", "scheme"), EVERY_SCHEME)
 def test_each_scheme_converges_to_the_stated_equation(name, scheme):
-    errors = []
+    errors, (u, truth) = [], control_and_true_end(name)
     for dt in (0.004, 0.002) if scheme != "rk4" else (0.02, 0.01):
         problem = coarse(name, scheme=scheme, dt=dt, horizon=0.2)
-        u = 0.3 * np.cos(np.arange(problem.control_dim) + 2)
-        truth = integrate.solve_ivp(
-            lambda t, y, u=u: slope(name, y, u),
-            (0, 0.2),
-            problem.initial_state,
-            "DOP853",
-            rtol=1e-13,
-            atol=1e-14,
-        )
-        errors.append(np.abs(simulate(problem, held(problem, u))[0][0, -1] - truth.y[:, -1]).max())
+        errors.append(np.abs(simulate(problem, held(problem, u))[0][0, -1] - truth).max())
     if scheme == "exact":
         assert max(errors) < 1e-10
     else:

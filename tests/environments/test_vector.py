@@ -142,7 +142,9 @@ def test_misuse_is_named():
 
 
 def test_stable_baselines3_workers_report_the_true_return_under_normalisation():
-    workers = make_vec_env(HEAT, 1, vec_env_cls=SubprocVecEnv)
+    workers = make_vec_env(
+        HEAT, 1, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"}
+    )
     envs = VecNormalize(workers)
     envs.reset()
     for _ in range(20):

@@ -1,5 +1,7 @@
 """Costs as the environment charges them, with default arguments, against independent optima."""
 
+import functools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -104,9 +106,14 @@ def test_advection():
     assert closed_loop(make("Advection")).cost == pytest.approx(0.0541917, rel=1e-5)
 
 
+@functools.cache
+def plain_episode(actuators):
+    return closed_loop(plain_allen_cahn(actuators))
+
+
 @pytest.mark.parametrize(("actuators", "optimum"), [(1, 0.631640), (4, 0.257336)])
 def test_allen_cahn_in_plain_numpy(actuators, optimum):
-    assert closed_loop(plain_allen_cahn(actuators)).cost == pytest.approx(optimum, rel=1e-5)
+    assert plain_episode(actuators).cost == pytest.approx(optimum, rel=1e-5)
 
 
 def test_eight_actuators_without_derivatives():
@@ -160,7 +167,7 @@ def test_a_cost_with_kinks_matches_linear_programming():
 
 @pytest.mark.parametrize(("state_unit", "cost_unit"), [(1e3, 1), (1, 1e3), (1e-3, 1e-3)])
 def test_units_do_not_change_the_controls(state_unit, cost_unit):
-    plain = closed_loop(plain_allen_cahn(4)).controls
+    plain = plain_episode(4).controls
     scaled = closed_loop(plain_allen_cahn(4, state_unit, cost_unit)).controls
     np.testing.assert_allclose(scaled, plain, atol=1e-4)
 
