@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from planners.core.path import Feedback
 from tsa_gym.arrays import Array
 
 # (level, states (k, d), the controls that led to them (k, m)) -> those to try, (k, children, m)
@@ -110,8 +111,8 @@ class ControlSpace:
 
         return branch
 
-    def around(self, centre: Callable[[int, Array], Array], reach: Array) -> Branching:
-        """Branch into `centre(level, states)` + reach·{−1, 0, 1}, the centre itself first."""
+    def around(self, centre: Feedback, start: int, reach: Array) -> Branching:
+        """From step `start`, branch into the feedback's control, and that + reach·{−1, 1}."""
         inputs = len(self.low)
         if self.members is not None and len(self.members) <= _WHOLE_SET:
             return fixed(self.members)
@@ -126,7 +127,7 @@ class ControlSpace:
             elif inputs > 2:
                 moves = rng.integers(-1, 2, (len(states), 5, inputs))
                 moves[:, 0] = 0
-            return self.nearest(centre(level, states)[:, None] + reach * moves)
+            return self.nearest(centre(states, start + level)[:, None] + reach * moves)
 
         return branch
 

@@ -9,7 +9,7 @@ import numpy as np
 from planners.core.model import Model, advance_finite, nan_as_inf, violations
 from tsa_gym.arrays import Array
 
-Policy = Callable[[int, Array], Array]  # (level, states) -> controls
+Feedback = Callable[[Array, int], Array]  # ((k, d) states, step n) -> (k, m) controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +66,19 @@ def best(*paths: Path) -> Path:
     return min(paths, key=lambda path: path.merit)
 
 
-def follow(model: Model, state: Array, steps: range, policy: Policy, count: int = 1) -> list[Path]:
-    """`count` paths from one state, stepped together under a batched policy."""
+def replayed(path: Path) -> Feedback:
+    """The path's controls, whatever the state. Past its end, the last one is held."""
+    last = len(path.controls) - 1
+    return lambda states, n: np.tile(path.controls[min(n - path.start, last)], (len(states), 1))
+
+
+def follow(
+    model: Model, state: Array, steps: range, feedback: Feedback, count: int = 1
+) -> list[Path]:
+    """`count` paths from one state, stepped together."""
     states, controls, costs, failures = [np.tile(state, (count, 1))], [], [], []
-    for level, n in enumerate(steps):
-        controls.append(policy(level, states[-1]))
+    for n in steps:
+        controls.append(feedback(states[-1], n))
         after, cost = advance_finite(model, states[-1], controls[-1], n)
         failures.append(violations(model, states[-1], controls[-1], after, n))
         states.append(after)
@@ -93,4 +101,4 @@ def held(model: Model, state: Array, steps: range, control: Array) -> Path:
 def replay(model: Model, state: Array, start: int, sequences: Array) -> list[Path]:
     """The paths of (k, H, m) control sequences."""
     steps = range(start, start + sequences.shape[1])
-    return follow(model, state, steps, lambda level, _: sequences[:, level], len(sequences))
+    return follow(model, state, steps, lambda _, n: sequences[:, n - start], len(sequences))

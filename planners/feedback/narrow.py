@@ -7,7 +7,7 @@ import numpy as np
 
 from planners.core.frame import ScaledModel
 from planners.feedback.minimise import quadratic_minimisers
-from planners.polish.quadratic import Quadratic
+from planners.polish.quadratic import Quadratic, steering
 from planners.tree.bounded import by_distance, grow
 from tsa_gym.arrays import Array
 
@@ -56,7 +56,7 @@ def grow_narrow(
     space, path, frame = scaled.space, quadratic.path, quadratic.frame
     depth, rank, width = len(path.controls), len(frame.directions), min(width, WIDTH)
     kicks = frame.span * np.fmin(_KICK * extent / _input_effects(scaled, quadratic), 2.5 * extent)
-    branch = space.around(lambda i, y: space.nearest(quadratic.steer(i, y)), kicks)
+    branch = space.around(steering(path, quadratic, space), path.start, kicks)
 
     def closeness(level: int, states: Array) -> Array:
         distances = np.linalg.norm(quadratic.deviations(level, states), axis=1)

@@ -7,8 +7,9 @@ import numpy as np
 
 from planners.core.controls import Branching, repeated
 from planners.core.model import Wrapped
+from planners.core.path import Feedback
 from planners.feedback.patches import directions_for
-from planners.feedback.world import Feedback, World
+from planners.feedback.world import World
 from planners.tree.bounded import Guide, by_distance, grow
 from planners.tree.chart import THIN, Chart, chart_of
 from planners.tree.felt import FEW

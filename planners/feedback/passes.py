@@ -8,13 +8,13 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.controls import Branching
-from planners.core.path import Path
+from planners.core.path import Feedback, Path
 from planners.feedback.choose import evaluations, tries
 from planners.feedback.nodes import Followers, Sites, cover, joined
 from planners.feedback.pricing import Pricing
 from planners.feedback.sweep import sweep
 from planners.feedback.value_tree import Steering, ValueTree
-from planners.feedback.world import Feedback, Mean, Rollouts, World
+from planners.feedback.world import Mean, Rollouts, World
 from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 

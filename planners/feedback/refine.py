@@ -3,11 +3,11 @@
 import numpy as np
 
 from planners.core.budget import Deadline
-from planners.core.path import Path, follow
+from planners.core.path import Path, follow, replayed
 from planners.feedback.nodes import Followers, joined
 from planners.feedback.sweep import sweep
 from planners.feedback.value_tree import Steering, ValueTree
-from planners.feedback.world import World, replayed
+from planners.feedback.world import World
 from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
@@ -45,7 +45,7 @@ def refine(
         if swept is None:
             break
         count += swept[0].n_nodes
-        before, found = path, _path_of(swept[0], world)
+        before, found = path, follow(world.model, world.roots[0], world.steps, swept[0].controls)[0]
         path = min(found, path, key=lambda each: each.merit)
         if found.merit <= min(taken, (path.merit[0], path.cost + _CLOSE * path.cost_scale)):
             best, taken = swept[0], found.merit
@@ -54,10 +54,3 @@ def refine(
             if share < _FINEST or world.space.members is not None:
                 break
     return path, best, count
-
-
-def _path_of(tree: ValueTree, world: World) -> Path:
-    def policy(level: int, states: Array) -> Array:
-        return tree.controls(states, tree.start + level)
-
-    return follow(world.model, world.roots[0], world.steps, policy)[0]

@@ -1,6 +1,5 @@
 """A model with its noise, and episodes of the planner's own on it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,20 +8,13 @@ from scipy.special import ndtr
 
 from planners.core.controls import Branching, ControlSpace
 from planners.core.model import Model, nan_as_inf
-from planners.core.path import Path
+from planners.core.path import Feedback
 from planners.feedback.hazard import depths
 from planners.feedback.noise import Noise, mirrored
 from planners.tree.felt import Felt, felt_directions
 from tsa_gym.arrays import Array
 
-Feedback = Callable[[Array, int], Array]  # ((k, d) states, step n) -> (k, m) controls
-
 _SAMPLE_PATHS = 24  # of each kind, from which the directions are found
-
-
-def replayed(path: Path) -> Feedback:
-    """The path's controls, whatever the state."""
-    return lambda states, n: np.tile(path.controls[n - path.start], (len(states), 1))
 
 
 class Mean(NamedTuple):

@@ -12,7 +12,7 @@ from planners.core.path import Path, follow
 from planners.feedback.minimise import quadratic_minimisers, search_grid, search_smooth
 from planners.feedback.narrow import NarrowTree
 from planners.feedback.value_tree import ValueTree
-from planners.polish.quadratic import Quadratic, Terms
+from planners.polish.quadratic import Quadratic, Terms, steering
 from tsa_gym.arrays import Array
 
 ON_PATH = 2e-6  # of the state's size: what float32 observations and actions can add up to
@@ -130,17 +130,14 @@ class Plan:
         to_go = self.tree.smooth if feedback == "rbf" else self.tree.nearest
         return float(value + to_go(self.quadratic, level, reduced)[0])
 
+    def gains(self, states: Array, n: int) -> Array:
+        """The plan's linear feedback, however far the states are. Past its end it has none."""
+        quadratic = self.quadratic if n in self.path.steps else None
+        return steering(self.path, quadratic, self.space)(self.reduced(states), n)
+
     def carry_out(self, model: Model, state: Array, steps: range) -> Path:
-        """What the plan's gains do on the full model, from any state, and past the plan's end."""
-
-        def policy(level: int, states: Array) -> Array:
-            level += steps.start - self.path.start
-            if self.quadratic is None or level >= len(self.path.controls):
-                return self.path.controls[None, min(level, len(self.path.controls) - 1)]
-            steered = self.quadratic.steer(level, self.reduced(states))
-            return self.space.nearest(np.nan_to_num(steered))
-
-        return follow(model, state, steps, policy)[0]
+        """What its `gains` do on the full model."""
+        return follow(model, state, steps, self.gains)[0]
 
     @property
     def is_quadratic(self) -> bool:

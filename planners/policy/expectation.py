@@ -6,17 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from planners.core.budget import NEVER, Deadline
-from planners.core.path import Path
+from planners.core.path import Feedback, Path
 from planners.feedback.passes import DOUBTFUL, TRIAL_SEED, WORTHLESS, Candidate, Passes
 from planners.feedback.pricing import Pricing
 from planners.feedback.value_tree import ValueTree
-from planners.feedback.world import Feedback, World, replayed
+from planners.feedback.world import World
 from planners.horizon.endings import as_episode
 from planners.planning.check import Report
 from planners.planning.pipeline import Pipeline
 from planners.planning.plan import Plan
 from planners.policy.policy import Policy
 from planners.policy.randomness import Randomness
+from planners.polish.quadratic import steering
 from tsa_gym.arrays import Array
 
 _STRAIGHT = 0.01  # of the cost: the `bend` below which allowing for the noise would gain nothing
@@ -24,18 +25,6 @@ _MOST_DIRECTIONS = 12  # the first pass has too few nodes to fit a quadratic in 
 _DRAWS = 8  # of the noise, each met at five sizes
 _SKETCHED = (128, 256)
 _NODE_BYTES = 1200  # beside its states: a node's patches, in the two trees that a pass holds
-
-
-def gains(plan: Plan, basis: Array | None) -> Feedback:
-    """The plan's own feedback, however far the states are; they are in `basis`'s coordinates."""
-    if (quadratic := plan.quadratic) is None:
-        return replayed(plan.path)
-
-    def feedback(states: Array, n: int) -> Array:
-        reduced = plan.reduced(states) if basis is None else states
-        return plan.space.nearest(np.nan_to_num(quadratic.steer(n - plan.path.start, reduced)))
-
-    return feedback
 
 
 @dataclass(eq=False)
@@ -143,7 +132,8 @@ class Expectation:
 
     @cached_property
     def _gains(self) -> Feedback:
-        return gains(self.plan, self.world.basis)
+        plan, reduced = self.plan, self.world.basis is not None
+        return steering(plan.path, plan.quadratic, plan.space) if reduced else plan.gains
 
     def _passes(self, deadline: Deadline) -> Passes:
         world, path = self.world, self._path

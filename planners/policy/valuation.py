@@ -4,12 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from planners.core.path import replay
+from planners.core.path import Feedback, replay
 from planners.feedback.passes import TRIAL_SEED
-from planners.feedback.world import Feedback, World
+from planners.feedback.world import World
 from planners.horizon.endings import cut
 from planners.policy.episodes import Episode
-from planners.policy.expectation import gains
 from planners.policy.library import USUAL, Library
 from planners.policy.pilot import Pilot
 from planners.policy.policy import Policy
@@ -65,7 +64,7 @@ def _expected(pilot: Pilot, library: Library, policy: Policy, state: Array, n: i
             return tree.controls(tree.reduced(states), n)
 
     elif plan.expires == steps.stop and plan.tree and not (tree or policy.treeless):
-        feedback = gains(plan, None)
+        feedback = plan.gains
     else:
         feedback, count = _replanning(pilot, library, policy), _REPLANNED
     return float(world.run(feedback, count, TRIAL_SEED + 1).costs.mean())

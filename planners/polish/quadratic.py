@@ -7,7 +7,7 @@ import numpy as np
 
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
-from planners.core.path import Path
+from planners.core.path import Feedback, Path, replayed
 from planners.polish.expansion import Slopes
 from planners.polish.riccati import sweep_in_box
 from tsa_gym.arrays import Array
@@ -53,6 +53,18 @@ class Quadratic:
     def costates(self) -> Array:
         """discount·∇V_{i+1} for each step, in the model's coordinates."""
         return self.path.discount * self.terms.gradient[1:] @ self.frame.coordinates.T
+
+
+def steering(path: Path, quadratic: Quadratic | None, space: ControlSpace) -> Feedback:
+    """The path's controls, corrected by its gains if it has any. Past its end, the last step's."""
+    if quadratic is None:
+        return replayed(path)
+
+    def feedback(states: Array, n: int) -> Array:
+        steered = quadratic.steer(min(n, path.steps[-1]) - path.start, states)
+        return space.nearest(np.where(np.isnan(steered), 0.0, steered))
+
+    return feedback
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from planners.search.blend import MOST_MEMBERS, Blend
 from planners.search.guides import relaxed_guides, tail_guide
 from planners.search.search import search
 from planners.search.trees import EveryPathFailsError, Trees, default_width, gains
+from tsa_gym.arrays import Array
 
 _TAIL_PASSES = 3
 _SHORT = 50  # steps; on a longer horizon a second tree holds each control for several
@@ -95,7 +96,12 @@ def _guided(trees: Trees, path: Path, guide: Quadratic | None, width: int) -> Pa
     if guide is None:
         return path
     space, own = trees.scaled.space, trees.controls
-    branch = space.around(guide.steer, space.spacing) if own is None else fixed(own)
+
+    def centre(states: Array, n: int) -> Array:
+        """Not clipped, so that an input that is wanted far past a bound is rounded to it."""
+        return guide.steer(n - trees.steps.start, states)
+
+    branch = space.around(centre, trees.steps.start, space.spacing) if own is None else fixed(own)
     count = _LEAVES if trees.scaled.model.is_constrained else 1
     return _best(trees, path, *trees.grow(branch, width, count, guide=guide.excess, focus=2.0))
 

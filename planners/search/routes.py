@@ -77,7 +77,8 @@ class Routes:
         tries = repeated(branch, lambda nodes: _TRIES)
         held = np.zeros((len(openings), openings[0].shape[1]))
 
-        def policy(level: int, states: Array) -> Array:
+        def feedback(states: Array, n: int) -> Array:
+            level = n - steps.start
             if level % self.hold == 0:
                 free = np.array([level >= len(opening) for opening in openings])
                 if free.any():
@@ -88,7 +89,7 @@ class Routes:
                 )
             return held.copy()
 
-        return follow(model, root, steps, policy, len(openings))
+        return follow(model, root, steps, feedback, len(openings))
 
     def _openings(self, share: float) -> list[Array]:
         """The controls that lead to the best node of a level, and to its strongest rivals."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from planners.core.model import Model
-from planners.core.path import Path, Policy, best
+from planners.core.path import Path, best, replayed
 from planners.polish.facets import with_facets
 from planners.polish.polish import OUT_OF_TIME, Polished, polish
 from planners.search.trees import WORTHWHILE, Trees, gains
@@ -246,16 +246,9 @@ def regrow(trees: Trees, path: Path) -> Path:
     for _ in range(_REGROWTHS):
         if trees.deadline.remaining < 0 or share < 0.005:
             break
-        branch = space.around(_planned(path), share * span)
+        branch = space.around(replayed(path), path.start, share * span)
         found = best(path, *trees.grow(branch, trees.first_width, hold=hold, along=path.controls))
         if found.cost > path.cost - WORTHWHILE * path.cost_scale:
             share /= 3 if found is path else 2
         path = found
     return path
-
-
-def _planned(path: Path) -> Policy:
-    def policy(level: int, states: Array) -> Array:
-        return np.tile(path.controls[level], (len(states), 1))
-
-    return policy

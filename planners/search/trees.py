@@ -11,9 +11,9 @@ from planners.core.budget import Deadline
 from planners.core.controls import Branching, ControlSpace, fixed, repeated
 from planners.core.frame import ScaledModel
 from planners.core.model import advance_finite
-from planners.core.path import Path, held, replay
+from planners.core.path import Path, held, replay, replayed
 from planners.feedback.noise import Noise
-from planners.feedback.world import World, replayed
+from planners.feedback.world import World
 from planners.search.routes import Routes
 from planners.tree.bounded import MERGED_DIRECTIONS, BoundedTree, by_distance, grow
 from planners.tree.felt import Felt

@@ -11,9 +11,10 @@ import numpy as np
 from planners.core.budget import Deadline
 from planners.core.controls import ControlSpace
 from planners.core.frame import ScaledModel
-from planners.core.path import Path, Policy, best, follow
+from planners.core.path import Feedback, Path, best, follow
 from planners.polish.descent import Accuracy
 from planners.polish.polish import Polished, polish
+from planners.polish.quadratic import steering
 from planners.search.trees import Trees
 from planners.simulator.model import SimulatorModel
 from tsa_gym.arrays import Array
@@ -47,7 +48,9 @@ def search_learned(
         if deadline.remaining < 0:
             break
         dithers = _DITHERS[fit > 0] * space.half_range * _wander(rng, len(steps), len(space.low))
-        runs += follow(model, root, steps, _feedback(plan, real, space, dithers), FOLDS)
+        runs += follow(
+            model, root, steps, _feedback(plan, real, space, steps.start, dithers), FOLDS
+        )
         try:
             problem = _fitted(runs, real, space)
             scaled = ScaledModel(problem, space, root[real])
@@ -58,7 +61,8 @@ def search_learned(
         if (latest := polish(scaled, [trees.still, *leaves], deadline, accuracy=_ROUGH)) is None:
             break
         plan = latest
-        (true,) = follow(model, root, steps, _feedback(plan, real, space, 0 * dithers[:, :1]))
+        steered = _feedback(plan, real, space, steps.start, 0 * dithers[:, :1])
+        (true,) = follow(model, root, steps, steered)
         found, runs, nodes = best(found, true), [*runs, true], nodes + trees.nodes
         gain = abs(known.cost - true.cost)
         if abs(true.cost - plan.path.cost) <= _AGREED * gain < np.inf:
@@ -69,17 +73,12 @@ def search_learned(
     return Learned(found, False, nodes)
 
 
-def _feedback(plan: Polished, real: Array, space: ControlSpace, dithers: Array) -> Policy:
-    """The controls of a plan for the `real` entries, on the simulator's rows."""
-
-    def policy(level: int, rows: Array) -> Array:
-        own = min(level, len(plan.path.controls) - 1)
-        controls = plan.path.controls[own]
-        if plan.quadratic is not None:
-            controls = np.nan_to_num(plan.quadratic.steer(own, rows[:, real]))
-        return space.nearest(controls + dithers[level])
-
-    return policy
+def _feedback(
+    plan: Polished, real: Array, space: ControlSpace, start: int, dithers: Array
+) -> Feedback:
+    """The controls of a plan for the `real` entries, on the simulator's rows from step `start`."""
+    own, shift = steering(plan.path, plan.quadratic, space), plan.path.start - start
+    return lambda rows, n: space.nearest(own(rows[:, real], n + shift) + dithers[n - start])
 
 
 def _wander(rng: np.random.Generator, depth: int, inputs: int) -> Array:

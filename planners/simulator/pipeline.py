@@ -8,6 +8,7 @@ import numpy as np
 from planners.core.budget import Deadline
 from planners.core.controls import ControlSpace
 from planners.core.path import follow
+from planners.horizon.endings import expiry
 from planners.polish.polish import OUT_OF_TIME, UNFINISHED, Polished
 from planners.simulator.actions import as_actions
 from planners.simulator.graph import Graph
@@ -132,8 +133,7 @@ class SimulatorPipeline:
     ) -> SimulatorPlan:
         root = layout.read(twin.anchors, steps.start, np.zeros(layout.size))
         spread, visited, explore = Spread(layout), root[None], True
-        # A window that ends before the episode does is short-sighted towards its end.
-        expires = steps.start + max(len(steps) // 4, 1) if receding else steps.stop
+        expires = expiry(steps, steps.stop + receding)
         if previous is not None:
             spread, before = previous.spread, previous.found.path
             passed = before.states[1 : steps.start - before.start]
@@ -211,7 +211,7 @@ class SimulatorPipeline:
         self.original.random |= graph.is_random
         if not solved:
             return None
-        (path,) = follow(model, root, steps, lambda i, rows: graph.control(rows[0], steps[i])[None])
+        (path,) = follow(model, root, steps, lambda rows, n: graph.control(rows[0], n)[None])
         return Polished(path, stage="tree") if graph.foretells(path) else None
 
     def _model(

@@ -7,6 +7,7 @@ import numpy as np
 from planners.core.controls import ControlSpace
 from planners.core.path import Path
 from planners.polish.polish import Polished
+from planners.polish.quadratic import steering
 from planners.search.search import FAR
 from planners.simulator.actions import as_actions
 from planners.simulator.graph import Graph
@@ -73,8 +74,7 @@ class SimulatorPlan:
         if self.graph is not None:
             control = self.graph.control(row, n)
         else:
-            assert found.quadratic is not None
-            control = self.space.nearest(found.quadratic.steer(n - found.path.start, row[None])[0])
+            control = steering(found.path, found.quadratic, self.space)(row[None], n)[0]
         rows, actions = np.stack([row, 0 * row]), as_actions(twin.env.action_space, control[None])
         outcome = kept(twin.step_from(layout, row, actions[0], n, rows[1]))
         path = Path(n, rows, control[None], np.array([-outcome.reward, 0]), np.zeros(1), 1.0)

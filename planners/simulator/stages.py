@@ -10,6 +10,7 @@ from planners.core.controls import Branching, ControlSpace, fixed
 from planners.core.path import Path, follow, replay
 from planners.polish.descent import Accuracy
 from planners.polish.polish import Polished
+from planners.polish.quadratic import steering
 from planners.simulator.actions import boxed
 from planners.simulator.balance import balances, before_its_fall, steadied
 from planners.simulator.hull import HullSelector, Spread
@@ -189,17 +190,11 @@ class Stages:
     def _carry_on(self, previous: Polished) -> Path:
         """What a plan's feedback does from here. Past its end, it holds one of its last states."""
         path, quadratic = previous.path, previous.quadratic
-        last = len(path.controls) - 1
+        last, feedback = path.steps[-1], steering(path, quadratic, self.space)
         if quadratic is not None and path.steps.stop < self.steps.stop:
-            last -= last // 5  # near its end a plan lets go, since nothing later counts
-
-        def policy(level: int, rows: Array) -> Array:
-            level = min(level + self.steps.start - path.start, last)
-            if quadratic is None:
-                return path.controls[None, level]
-            return self.space.nearest(np.nan_to_num(quadratic.steer(level, rows)))
-
-        return follow(self.model, self.visited[-1], self.steps, policy)[0]
+            last -= (last - path.start) // 5  # near its end a plan lets go: nothing later counts
+        root = self.visited[-1]
+        return follow(self.model, root, self.steps, lambda rows, n: feedback(rows, min(n, last)))[0]
 
     def _replay(self, sequences: Array) -> list[Path]:
         return replay(self.model, self.visited[-1], self.steps.start, sequences)
