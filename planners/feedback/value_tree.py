@@ -88,6 +88,10 @@ class ValueTree:
         """The policy, with the effort that the sweep spent on it."""
         return self.best(states, n)[0]
 
+    def on_full_states(self, states: Array, n: int) -> Array:
+        """`controls`, for the problem's states."""
+        return self.controls(self.reduced(states), n)
+
     def best(self, states: Array, n: int) -> tuple[Array, Array]:
         """Each state's best control, and its value: infinite if no control tried is allowed."""
         space, (centres, span, _, confined) = self.space, self.steering

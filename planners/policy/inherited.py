@@ -1,5 +1,6 @@
 """The plans and trees of a file of format 1 or 2, which answer wherever they cover."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,15 +17,11 @@ class Inherited:
     plans: list[Policy]
     rows: dict[int, Policy]  # the plan that each row of a batch was using
 
-    def tree(self, state: Array, n: int) -> Policy | None:
-        """The first tree that covers the state."""
-        return next((policy for policy in self.trees if policy.in_tree(state, n)), None)
-
-    def plan(self, state: Array, n: int, row: int) -> Policy | None:
-        """The row's own plan if it covers the state, else the closest that does."""
-        own = [self.rows[row]] if row in self.rows else []
-        for policies in (own, self.plans):
-            distances = [each.plan.distance(state, n) for each in policies if each.plan]
-            if min(distances, default=np.inf) <= 1:
-                return policies[int(np.argmin(distances))]
-        return None
+    def around(self, own: Policy | None, state: Array, n: int, row: int) -> Iterator[Policy | None]:
+        """In the order to try them: the trees, the episode's own policy, its row's, the closest."""
+        yield from (*self.trees, own, self.rows.get(row))
+        yield min(
+            self.plans,
+            key=lambda each: each.plan.distance(state, n) if each.plan else np.inf,
+            default=None,
+        )

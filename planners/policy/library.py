@@ -58,7 +58,8 @@ class Library:
         if spread if n == 0 else n < self.pipeline.first_expiry:
             try:
                 usual = self._usual()
-                if self.answers(usual, state, n) and (n == 0 or self._is_safe(usual, state, n)):
+                covered = usual.in_tree(state, n) or self.plan_of(usual, state, n)
+                if covered and (n == 0 or self._is_safe(usual, state, n)):
                     return usual
             except ValueError:  # no plan from the problem's own start is feasible, or finite
                 pass
@@ -76,10 +77,6 @@ class Library:
             if window is not None and window.in_tree(state, n):
                 return window
         return self._make(state, n, state[None], previous)
-
-    def answers(self, policy: Policy, state: Array, n: int) -> bool:
-        """Whether the policy's tree or its plan covers the state."""
-        return policy.in_tree(state, n) or self.plan_of(policy, state, n) is not None
 
     def plan_of(self, policy: Policy, state: Array, n: int) -> Plan | None:
         """The policy's plan, if it covers the state. Its narrow tree waits until one strays."""
@@ -169,7 +166,7 @@ class Library:
 
         def feedback(states: Array, step: int) -> Array:
             seen.append(states)
-            return tree.controls(tree.reduced(states), step)
+            return tree.on_full_states(states, step)
 
         world = replace(self._world(policy), steps=range(tree.start, n + 1))
         world.run(feedback, _EPISODES, TRIAL_SEED)

@@ -10,7 +10,7 @@ from planners.core.fingerprint import Snapshot
 from planners.feedback.value_tree import ValueTree
 from planners.planning.check import Report
 from planners.planning.pipeline import Pipeline
-from planners.planning.plan import TreePlan
+from planners.planning.plan import Plan, TreePlan
 from planners.policy.episodes import Episode, Episodes
 from planners.policy.expectation import Expectation
 from planners.policy.inherited import Inherited
@@ -48,12 +48,13 @@ class Pilot:
             if n < problem.n_steps:
                 library, episode = self.library(row, len(states)), before[row]
                 library.capacity = max(library.capacity, SPARE + len(states))
-                policy, control = self._answer(library, episode, state, n, row)
+                policy, plan = self.answering(library, episode, state, n, row)
                 after[row] = Episode(policy, n, state, controls[row])
-                if control is None:
+                _warn_of(policy, plan, n, taken_up=not episode or policy is not episode.policy)
+                if plan is None:
                     by_tree.setdefault((policy, n), []).append(row)
                 else:
-                    controls[row] = control
+                    controls[row] = plan.control(state, n, self.pipeline.feedback)
         for (policy, n), rows in by_tree.items():
             assert policy.tree is not None
             controls[rows], values = policy.tree.answer(policy.tree.reduced(states[rows]), n)
@@ -77,17 +78,17 @@ class Pilot:
         for library in self.libraries:
             library.forget()
 
-    def policy(
+    def answering(
         self, library: Library, episode: Episode | None, state: Array, n: int, row: int
-    ) -> Policy:
-        """The policy that answers at this state of the episode."""
-        if self.inherited and (old := self.inherited.tree(state, n)):
-            return old
+    ) -> tuple[Policy, Plan | None]:
+        """The policy for this state of the episode, and its plan unless its tree answers."""
         previous = episode.policy if episode else None
-        if previous and library.answers(previous, state, n):
-            return previous
-        if self.inherited and (old := self.inherited.plan(state, n, row)):
-            return old
+        known = self.inherited.around(previous, state, n, row) if self.inherited else [previous]
+        for policy in filter(None, known):
+            if policy.in_tree(state, n):
+                return policy, None
+            if plan := library.plan_of(policy, state, n):
+                return policy, plan
         if previous and previous.plan:
             policy = library.after(previous, state, n)
         else:
@@ -98,7 +99,9 @@ class Pilot:
             early = path.start == 0 and path.steps.stop == self.pipeline.problem.n_steps
             along = (states, path.controls) if early and not self.pipeline.problem.fixed else ()
             self.snapshot = Snapshot(self.pipeline.problem, *along)
-        return policy
+        if policy.in_tree(state, n):
+            return policy, None
+        return policy, library.plan_of(policy, state, n) or policy.plan
 
     def tree_at(self, n: int) -> ValueTree:
         """A tree of values with a level for step n. If only a plan answers there, it is grown."""
@@ -123,34 +126,16 @@ class Pilot:
             "Call `act` first, at that step or an earlier one."
         )
 
-    def _answer(
-        self, library: Library, episode: Episode | None, state: Array, n: int, row: int
-    ) -> tuple[Policy, Array | None]:
-        """The policy, and its plan's control; None where its tree answers."""
-        policy = previous = episode.policy if episode else None
-        if policy and not self.inherited and policy.in_tree(state, n):
-            return policy, None
-        plan = library.plan_of(policy, state, n) if policy and not self.inherited else None
-        if policy is None or plan is None:
-            policy = self.policy(library, episode, state, n, row)
-            if policy is not previous:
-                _warn_of(policy)
-            if policy.in_tree(state, n):
-                return policy, None
-            plan = library.plan_of(policy, state, n) or policy.plan
-        assert plan is not None
-        if plan.path.violations[n - plan.path.start :].any():
-            warnings.warn(
-                "No plan from this state meets the constraint; taking the least-violating action.",
-                ConstraintWarning,
-                stacklevel=_CALLER,
-            )
-        return policy, plan.control(state, n, self.pipeline.feedback)
 
-
-def _warn_of(policy: Policy) -> None:
+def _warn_of(policy: Policy, plan: Plan | None, n: int, taken_up: bool) -> None:
     """Every episode that takes a policy up is told, whether or not it was made for that one."""
-    if policy.report.warning:
-        warnings.warn(policy.report.warning, PlanWarning, stacklevel=_CALLER + 1)
-    if policy.risk_warning:
-        warnings.warn(policy.risk_warning, ConstraintWarning, stacklevel=_CALLER + 1)
+    if taken_up and policy.report.warning:
+        warnings.warn(policy.report.warning, PlanWarning, stacklevel=_CALLER)
+    if taken_up and policy.risk_warning:
+        warnings.warn(policy.risk_warning, ConstraintWarning, stacklevel=_CALLER)
+    if plan is not None and plan.path.violations[n - plan.path.start :].any():
+        warnings.warn(
+            "No plan from this state meets the constraint; taking the least-violating action.",
+            ConstraintWarning,
+            stacklevel=_CALLER,
+        )

@@ -30,7 +30,7 @@ def values(pilot: Pilot, states: Array, steps: list[int], expected: bool) -> lis
             known = episode.policy if episode else library.kept.get(USUAL) if n == 0 else None
             found.append(_calm(library, known, state, n))
         else:
-            policy = pilot.policy(library, episode, state, n, row)
+            policy = pilot.answering(library, episode, state, n, row)[0]
             random = expected and (noisy or library.randomness.plant.has_sensor_noise)
             found.append(
                 (partial(_expected, pilot) if random else _calm)(library, policy, state, n)
@@ -59,10 +59,7 @@ def _expected(pilot: Pilot, library: Library, policy: Policy, state: Array, n: i
     count = 2 * int(np.clip(_WORK / (40 * len(steps) * (len(state) + 40)), 64, 4096))
     feedback: Feedback
     if tree and policy.in_tree(state, n) and tree.steps.stop == steps.stop:
-
-        def feedback(states: Array, n: int) -> Array:
-            return tree.controls(tree.reduced(states), n)
-
+        feedback = tree.on_full_states
     elif plan.expires == steps.stop and plan.tree and not (tree or policy.treeless):
         feedback = plan.gains
     else:
@@ -77,12 +74,11 @@ def _replanning(pilot: Pilot, library: Library, first: Policy) -> Feedback:
         controls = []
         for row, state in enumerate(states):
             episode = Episode(policies[row], n - 1, state, None)
-            policy = policies[row] = pilot.policy(library, episode, state, n, row)
-            if policy.tree and policy.in_tree(state, n):
-                controls.append(policy.tree.controls(policy.tree.reduced(state[None]), n)[0])
-            else:
-                plan = library.calm(policy, state, n)
+            policies[row], plan = pilot.answering(library, episode, state, n, row)
+            if plan is not None:
                 controls.append(plan.control(state, n, library.pipeline.feedback))
+            elif tree := policies[row].tree:
+                controls.append(tree.on_full_states(state[None], n)[0])
         return np.array(controls)
 
     return feedback
