@@ -37,6 +37,10 @@ class ControlSpace:
         """(m, m): a move of each input by its size, away from its nearer bound."""
         return np.diag(np.where(self.high - control < control - self.low, -sizes, sizes))
 
+    def room(self, controls: Array, span: Array) -> tuple[Array, Array]:
+        """The least and the most change, in spans, that the bounds allow from these controls."""
+        return (self.low - controls) / span, (self.high - controls) / span
+
     @property
     def relaxed(self) -> "ControlSpace":
         """The box alone."""

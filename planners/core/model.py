@@ -1,5 +1,6 @@
 """What the tree algorithms need to know of a problem."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -94,8 +95,8 @@ def of_coordinates(function: Callable | None, basis: Array) -> Any:
 def advance_finite(model: Model, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
     """A state that blows up stays put, at an infinite cost, so that no function is given NaN."""
     after, costs = model.advance(states, controls, n)
-    if not np.isfinite(after.sum()):
-        lost = ~np.isfinite(after.sum(axis=1))
+    if not math.isfinite(np.vdot(after, after) + costs.sum()):
+        lost = ~np.isfinite(costs + np.einsum("ij,ij->i", after, after))
         after[lost], costs[lost] = states[lost], np.inf
     return after, costs
 

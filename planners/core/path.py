@@ -94,8 +94,22 @@ def follow(
 def held(model: Model, state: Array, steps: range, control: Array) -> Path:
     """The guess that the state stays where it is. It is bounded however unstable the model is."""
     states, controls = np.tile(state, (len(steps) + 1, 1)), np.tile(control, (len(steps), 1))
+    return _guess(steps.start, states, controls, model.step_discount)
+
+
+def retimed(path: Path, places: Array) -> Path:
+    """The guess that takes the same route, and is at these fractional levels of it."""
+    last = len(path.controls) - 1
+    places = np.clip(places, 0, last + 1)
+    low = np.minimum(places.astype(int), last)
+    states = path.states[low] + (places - low)[:, None] * (path.states[low + 1] - path.states[low])
+    controls = path.controls[np.minimum((places[1:] + places[:-1]) // 2, last).astype(int)]
+    return _guess(path.start, states, controls, path.discount)
+
+
+def _guess(start: int, states: Array, controls: Array, discount: float) -> Path:
     unknown = np.full(len(states), np.inf)
-    return Path(steps.start, states, controls, unknown, unknown[1:], model.step_discount)
+    return Path(start, states, controls, unknown, unknown[1:], discount)
 
 
 def replay(model: Model, state: Array, start: int, sequences: Array) -> list[Path]:

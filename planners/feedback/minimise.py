@@ -27,8 +27,7 @@ def quadratic_minimisers(
     """For each (r,) deviation, the control that is best by the quadratic alone."""
     terms, centre, span = quadratic.terms, quadratic.path.controls[level], quadratic.frame.span
     slopes = terms.control_gradient[level] + deviations @ terms.coupling[level].T
-    low, high = (space.low - centre) / span, (space.high - centre) / span
-    changes = box_minimisers(terms.control_hessian[level], slopes, low, high)
+    changes = box_minimisers(terms.control_hessian[level], slopes, *space.room(centre, span))
     return space.nearest(centre + span * changes)
 
 
@@ -39,7 +38,7 @@ def search_smooth(
 
     Its differences are compiled, since with `partials` an action on Burgers takes a sixth longer.
     """
-    low, high = (space.low - start) / span, (space.high - start) / span
+    low, high = space.room(start, span)
     probes = _probes(low, high)
     slope = _slope(probes, objective(start + span * probes))
     if not np.isfinite(slope).all():

@@ -8,6 +8,7 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.controls import Branching
+from planners.core.model import advance_finite
 from planners.core.path import Feedback, Path
 from planners.feedback.choose import evaluations, tries
 from planners.feedback.nodes import Followers, Sites, cover, joined
@@ -157,8 +158,8 @@ class Passes:
         )
         moves = world.space.inward(centre, 0.1 * self.span)
         controls = world.space.nearest(np.vstack([centre + moves, centre]))
-        after = world.advance(
-            np.tile(nodes[level - 1].faithful[0], (len(controls), 1)), controls, n
+        after = advance_finite(
+            world.model, np.tile(nodes[level - 1].faithful[0], (len(controls), 1)), controls, n
         )[0]
         effects = 10 * np.linalg.norm((after[:-1] - after[-1]) @ gauge, axis=1)
         return self.span * np.clip(spread / 4 / np.maximum(effects, 1e-300), 1e-4, 1.0)

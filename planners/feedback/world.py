@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from planners.core.controls import Branching, ControlSpace
-from planners.core.model import Model, nan_as_inf
+from planners.core.model import Model, advance_finite, nan_as_inf
 from planners.core.path import Feedback
 from planners.feedback.hazard import depths
 from planners.feedback.noise import Noise, mirrored
@@ -106,7 +106,7 @@ class World:
             if loudness is None:
                 seen = noise.blurred(states, np.random.default_rng([seed, 1, n]))
             controls = feedback(seen, n)
-            after, paid = self.advance(states, controls, n)
+            after, paid = advance_finite(model, states, controls, n)
             if actual is not states:
                 paid += model.step_cost(actual, controls, n) - model.step_cost(states, controls, n)
             if widths is not None and len(widths[level]) and noise:
@@ -138,17 +138,9 @@ class World:
             wild = np.where(rng.random((count, 1)) < 0.25 + (level == 0), drawn, wild)
             tame = feedback(states[-1][:count], n)
             controls.append(np.vstack([np.where(rng.random((count, 1)) < 0.1, drawn, tame), wild]))
-            after = self.advance(states[-1], controls[-1], n)[0]
+            after = advance_finite(self.model, states[-1], controls[-1], n)[0]
             draws = rng.standard_normal((2 * count, noise.count(n)))
             kicks = noise.kicks(states[-1], controls[-1], n, draws)
             states.append(noise.blurred(after + np.where(np.abs(kicks) < 1e100, kicks, 0.0), rng))
         paths = np.array(states), np.array(controls)
         return felt_directions(self.model, self.steps.start, *paths, one_field)
-
-    def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
-        """A step with no noise. A state that blows up stays where it was, at an infinite cost."""
-        after, costs = self.model.advance(states, controls, n)
-        lost = ~np.isfinite(costs + np.einsum("ij,ij->i", after, after))
-        if lost.any():
-            after[lost], costs[lost] = states[lost], np.inf
-        return after, costs

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from planners.core.path import Path, best
+from planners.core.path import Path, best, retimed
 from planners.horizon.endings import Absorbing, cut, ending, ending_at, padded
 from planners.polish.facets import with_facets
 from planners.polish.polish import Polished, polish
@@ -26,7 +26,6 @@ from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
 _APART = 4.0  # of the states' spread: how far from them the node of the ended paths is put
-_FIRST_LEVELS = 13  # of the first tree, which is only a quick look
 
 Descend = Callable[[Trees, Path], Polished | None]  # a guess to the floor of its basin
 
@@ -64,7 +63,7 @@ def _routes(trees: Trees, latest: Callable[[], Path | None], explore: bool) -> I
         if width > own.first_width:
             paths = list(chain(*own.cover(width, 1, known, hold=int(finite))))
         else:
-            paths = own.explore(width, 1 if finite else len(own.steps) // _FIRST_LEVELS + 1, 1)
+            paths = own.explore(width, 1 if finite else own.first_hold, 1)
         if paths and (known is None or not np.array_equal(best(*paths).controls, known.controls)):
             yield trees.replay(best(*paths).controls)[0]
     trees.nodes += own.nodes
@@ -131,7 +130,9 @@ class _Lengths:
             scaled = replace(trees.scaled, model=ending_at(model, steps.stop, arrives, kept_out))
             own = replace(trees, scaled=scaled, steps=steps, _guides={})
             try:
-                found = self._descend(own, _stretched(guess, depth))
+                found = self._descend(
+                    own, retimed(guess, np.linspace(0, len(guess.controls), depth + 1))
+                )
             except EveryPathFailsError:
                 return None
             trees.nodes = own.nodes
@@ -190,16 +191,6 @@ def _best(*found: Polished | None) -> Polished | None:
         if leader is None or (violation, cost + slack) < leader.path.merit:
             leader = each
     return leader
-
-
-def _stretched(path: Path, depth: int) -> Path:
-    """A guess: the same route, in this many steps."""
-    places = np.linspace(0, len(path.controls), depth + 1)
-    low = np.minimum(places.astype(int), len(path.controls) - 1)
-    states = path.states[low] + (places - low)[:, None] * (path.states[low + 1] - path.states[low])
-    controls = path.controls[((places[1:] + places[:-1]) / 2).astype(int)]
-    unknown = np.full(depth + 1, np.inf)
-    return Path(path.start, states, controls, unknown, unknown[1:], path.discount)
 
 
 def _over(quadratic: Quadratic, path: Path) -> Quadratic:

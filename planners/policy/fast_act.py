@@ -21,13 +21,8 @@ class FastAct:
         assert plan.basis is not None and plan.terms is not None
         self.plan, self.episode, n_steps = plan, episode, plan.model.n_steps
         self._restart = n_steps if usual else n_steps + 1
-        frame, path, space, terms, unit = (
-            plan.frame,
-            plan.path,
-            plan.space,
-            plan.terms,
-            actions.unit,
-        )
+        frame, path, space, terms = plan.frame, plan.path, plan.space, plan.terms
+        unit = actions.unit
         self._inputs, self._shape = len(unit), (plan.basis.shape[1] + 1,)
         self._arguments = (
             np.array([n_steps, path.start, plan.expires, plan.radius, plan.rounding]),
@@ -35,7 +30,7 @@ class FastAct:
             path.states @ frame.coordinates,
             (path.controls - actions.centre) / unit,
             np.array([frame.span / unit, actions.least_action, actions.most_action]),
-            (np.array([space.low, space.high]) - path.controls[:, None]) / frame.span,
+            np.stack(space.room(path.controls, frame.span), axis=1),
             *map(
                 np.ascontiguousarray,
                 (terms.control_gradient, terms.control_hessian, terms.coupling),

@@ -112,7 +112,7 @@ class KinkedCost:
         """The moves, cut short so that they and their differences stay within the bounds."""
         space, span, rank = self._space, self._frame.span, len(self._frame.directions)
         spare = 2 * self._fine * space.movable
-        low, high = (space.low - path.controls) / span, (space.high - path.controls) / span
+        low, high = space.room(path.controls, span)
         changes = np.clip(moves[:-1, :, rank:], low[:, None], (high - spare)[:, None])
         moves[:-1, :, rank:], moves[-1, :, rank:] = changes, 0.0
         return moves

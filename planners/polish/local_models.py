@@ -26,8 +26,9 @@ class LocalModels:
         self.age, self.refresh = 0, True  # of the second derivatives
         self._reframe(path)
         model, self._cheap = scaled.model, len(self.frame.joined) <= _ALWAYS_CURVED
-        by_values = not self._cheap and model.jacobians is None and not scaled.small
-        self._bilinear = by_values and is_bilinear(model, scaled.space, path, self.frame)
+        by_values = model.jacobians is None and model.expansion is None
+        dear = by_values and not (self._cheap or scaled.small)
+        self._bilinear = dear and is_bilinear(model, scaled.space, path, self.frame)
 
     def site(self, path: Path, costates: Array | None) -> Site:
         """Where and how far to differentiate for the next step."""

@@ -87,11 +87,6 @@ class LocalModel:
         """Their slopes."""
         return self.rows.slopes / self.rows.units[..., None]
 
-    def room(self, space: ControlSpace) -> tuple[Array, Array]:
-        """The least and the most ν that the bounds allow at each step."""
-        controls, span = self.path.controls, self.frame.span
-        return (space.low - controls) / span, (space.high - controls) / span
-
     def hessians(self, exact: bool) -> tuple[Array, Array]:
         """Of the steps and of the last level: the Lagrangian's, or else the cost's, made convex."""
         (running, step, last), rank = self.curvatures, len(self.slopes.final)
@@ -113,7 +108,8 @@ class LocalModel:
     def program(self, space: ControlSpace, exact: bool, damping: float, price: float) -> Program:
         """The quadratic program whose solution is the step."""
         (depth, inputs), rank = self.path.controls.shape, len(self.slopes.final)
-        unit, (running, final), (low, high) = self.variation, self.hessians(exact), self.room(space)
+        unit, (running, final) = self.variation, self.hessians(exact)
+        low, high = space.room(self.path.controls, self.frame.span)
         gradients = np.zeros((depth + 1, rank + inputs))
         if self.planes is None:
             gradients[:-1], gradients[-1, :rank] = self.slopes.cost / unit, self.slopes.final / unit
@@ -186,7 +182,8 @@ class LocalModel:
     def quadratic(self, space: ControlSpace, solution: Solution | None) -> Quadratic | None:
         """The value near the guess, to second order, with binding constraints kept to."""
         rank, depth, slopes = len(self.slopes.final), len(self.path.controls), self.slopes
-        low, high = (np.where(np.abs(side) < _AT_BOUND, 0.0, side) for side in self.room(space))
+        room = space.room(self.path.controls, self.frame.span)
+        low, high = (np.where(np.abs(side) < _AT_BOUND, 0.0, side) for side in room)
         stiffness = np.zeros((2, 1, 1))
         if solution is not None and self.levels.size:
             multipliers, normals = self.multipliers(solution), self.normals
@@ -200,10 +197,8 @@ class LocalModel:
             for exact in (True, False):
                 running, final = self.hessians(exact)
                 running, final = running + stiffness[:-1], (final + stiffness[-1])[:rank, :rank]
-                extra = damping * self.variation / depth
-                found = LocalProblem(self.path, self.frame, slopes, running, final, extra).sweep(
-                    low, high
-                )
+                local = LocalProblem(self.path, self.frame, slopes, running, final)
+                found = local.sweep(low, high, damping * self.variation / depth)
                 if found is not None:
                     return _centred(found)
         return None

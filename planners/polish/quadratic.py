@@ -76,23 +76,9 @@ class LocalProblem:
     slopes: Slopes
     hessians: Array
     final_hessian: Array
-    damping: float = 0.0  # added to each level's control Hessian
 
-    def room(self, space: ControlSpace) -> tuple[Array, Array]:
-        """The least and the most ν that the bounds allow at each level."""
-        controls, span = self.path.controls, self.frame.span
-        return (space.low - controls) / span, (space.high - controls) / span
-
-    def arrays(self) -> list[Array]:
-        """The step's Jacobians and the cost's gradients and Hessians, laid out for kernels."""
-        return [
-            np.ascontiguousarray(a) for a in (self.slopes.step, self.slopes.cost, self.hessians)
-        ]
-
-    def sweep(
-        self, low: Array, high: Array, push: Array | float = 0.0, stiffness: Array | float = 0.0
-    ) -> Quadratic | None:
-        """The value with each ν in [low, high], and push·ν + stiffness·ν²/2 added to its cost.
+    def sweep(self, low: Array, high: Array, stiffness: float = 0.0) -> Quadratic | None:
+        """The value with each ν in [low, high], and stiffness·ν²/2 added to its cost.
 
         None if the problem is not convex in the controls that are free.
         """
@@ -107,8 +93,8 @@ class LocalProblem:
             np.empty((depth, inputs, rank)),
         )
         terms.gradient[-1], terms.hessian[-1] = self.slopes.final, self.final_hessian
-        extra = [np.zeros_like(low) + term for term in (push, stiffness + self.damping)]
-        given = [*self.arrays(), low, high, *extra, self.path.discount]
+        arrays = map(np.ascontiguousarray, (self.slopes.step, self.slopes.cost, self.hessians))
+        given = [*arrays, low, high, float(stiffness), self.path.discount]
         together = max(1, int(_WORK / (rank + inputs) ** 3))
         for stop in range(depth, 0, -together):
             first = max(stop - together, 0)

@@ -181,8 +181,7 @@ def sweep_in_box(
     cost_hessians: Array,
     low: Array,
     high: Array,
-    push: Array,
-    stiffness: Array,
+    stiffness: float,
     discount: float,
     gradient: Array,
     hessian: Array,
@@ -208,11 +207,9 @@ def sweep_in_box(
             for j in range(rank + inputs):
                 Q[i, j] = own[i, j] + discount * Q[i, j]
         for a in range(inputs):
-            control_gradient[n, a] = q[rank + a] + push[n, a]
+            control_gradient[n, a] = q[rank + a]
             for b in range(inputs):
-                control_hessian[n, a, b] = Q[rank + a, rank + b] + (
-                    stiffness[n, a] if a == b else 0.0
-                )
+                control_hessian[n, a, b] = Q[rank + a, rank + b] + (stiffness if a == b else 0.0)
             for j in range(rank):
                 coupling[n, a, j] = Q[rank + a, j]
         if not box_qp(

@@ -26,8 +26,8 @@ def relaxed_guides(scaled: ScaledModel, relaxed: Polished) -> list[Quadratic]:
         scaled, Site(path, frame, True, relaxed.quadratic.costates())
     )
     local = LocalProblem(path, frame, slopes, cost if step is None else cost + step, final)
-    unit = path.cost_scale / len(path.controls)
-    guides = [local.sweep(*local.room(space), 0.0, unit * share) for share in _STIFFNESSES]
+    unit, room = path.cost_scale / len(path.controls), space.room(path.controls, frame.span)
+    guides = [local.sweep(*room, unit * share) for share in _STIFFNESSES]
     return [_convex(guide) for guide in guides if guide is not None]
 
 

@@ -5,21 +5,17 @@ If they end in different minima, the problem may have more, and a wider round fo
 competes with the best path so far, so none makes the plan worse.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from planners.core.model import Model
-from planners.core.path import Path, best, replayed
+from planners.core.path import Path, best, replayed, retimed
 from planners.polish.facets import with_facets
 from planners.polish.polish import OUT_OF_TIME, Polished, polish
 from planners.search.trees import WORTHWHILE, Trees, gains
-from tsa_gym.arrays import Array
 
 FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
 _STARTS = 8  # polished in a round
 _LEAVES = 256  # from which those are picked
-_FIRST_LEVELS = 13
 _SAME = 0.01  # of the cost: a round that comes this near to the best path has found it again
 _KINK_REACHES = (0.03, 1.0, 0.03)  # in the frame: a kink may also lie a whole Newton step away
 _CHORD_ENDS = 24
@@ -44,7 +40,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     trees.require_finite(found and found.path)
     assert found is not None
     if explore and found.minima > 1 and trees.scaled.model.is_constrained:
-        found = _retimed(trees, found)
+        found = _at_other_times(trees, found)
     if found.trouble and (refined := regrow(trees, found.path)) is not found.path:
         regrown = Polished(refined, trouble=found.trouble, stage="regrowth")
         found = _better(_polish(trees, [], [refined]), regrown) or found
@@ -95,7 +91,7 @@ def _round(
     """A tree, and the polish of its paths. The first is a quick look, with few levels."""
     routes: list[Path] = []
     if width == trees.first_width:
-        grown = trees.explore(width, max(round(len(trees.steps) / _FIRST_LEVELS), 1), _LEAVES)
+        grown = trees.explore(width, trees.first_hold, _LEAVES)
     else:
         grown, routes = trees.cover(width, _LEAVES, rival and rival.path)
     leaves = [leaf for leaf in grown if leaf.cost < np.inf]
@@ -202,7 +198,7 @@ def _on_facets(trees: Trees, found: Polished) -> Polished:
     return found
 
 
-def _retimed(trees: Trees, found: Polished) -> Polished:
+def _at_other_times(trees: Trees, found: Polished) -> Polished:
     """Polish the path again, run a little early or late in places.
 
     Constraints hold only at the steps, so around a corner each way to place those is a minimum.
@@ -214,26 +210,12 @@ def _retimed(trees: Trees, found: Polished) -> Polished:
             for k in (1, 2, 3)
             for size in (-0.7, 0.7)
         ]
-        guesses = [
-            replace(
-                path,
-                states=_between(path.states, levels + wave),
-                controls=_between(path.controls, (levels + wave)[:-1]),
-            )
-            for wave in waves
-        ]
+        guesses = [retimed(path, levels + wave) for wave in waves]
         latest = _better(found, polish(trees.scaled, guesses, trees.deadline, distinct=True))
         if latest is found or latest is None or trees.deadline.remaining < 0:
             break
         found, path = latest._replace(stage=found.stage), latest.path
     return found
-
-
-def _between(rows: Array, places: Array) -> Array:
-    """Rows interpolated at fractional indices."""
-    places = np.clip(places, 0, len(rows) - 1)
-    low = np.floor(places).astype(int)
-    return rows[low] + (places - low)[:, None] * (rows[np.ceil(places).astype(int)] - rows[low])
 
 
 def regrow(trees: Trees, path: Path) -> Path:

@@ -25,7 +25,7 @@ _UNSETTLED = 0.02  # of the cost: if the last round gained this much, another mi
 _CEILING = 1.3  # times a known path's cost; a tree's own paths are rough, and cost somewhat more
 _WIDEST, _REGROWTHS = 3072, 4  # a width, and the most trees of it
 _HALVINGS = 30  # of an input's range: bounds may be a billion times too loose
-_LEVELS = 40  # of a tree whose values are swept
+_FIRST_LEVELS, _LEVELS = 13, 40  # of a first quick look, and of a tree whose values are swept
 _TRAIL_NUMBERS = 1 << 23  # a larger tree does not keep its states, and replays its best paths
 
 
@@ -69,6 +69,11 @@ class Trees:
     def first_width(self) -> int:
         """The width of the first round."""
         return min(default_width(self.scaled.space), self.width or 1 << 62)
+
+    @property
+    def first_hold(self) -> int:
+        """The steps of each edge in the first round."""
+        return max(round(len(self.steps) / _FIRST_LEVELS), 1)
 
     def rounds(
         self, latest: Callable[[], Path | None], doubtful: Callable[[], bool], wider: bool = True

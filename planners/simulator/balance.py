@@ -13,7 +13,7 @@ from planners.core.path import Path, replay
 from planners.polish.descent import Accuracy
 from planners.polish.polish import Polished
 from planners.simulator.local import polished
-from planners.simulator.model import SimulatorModel
+from planners.simulator.model import SimulatorModel, running
 from tsa_gym.arrays import Array
 
 _SETTLING = 30  # steps: a drift counts as the distance that it would cover in so many
@@ -22,13 +22,13 @@ _FALLEN = 10 * _SETTLING**2  # more than any step that stays up
 
 def balances(model: SimulatorModel, path: Path) -> bool:
     """Whether all of the path's steps pay the same, and a fall would pay less."""
-    costs = path.costs[:-1][path.states[1:, -1] < 1]
+    costs = path.costs[:-1][running(path)[1:]]
     return bool(costs.size and np.ptp(costs) == 0 and model.falls(len(path.controls)))
 
 
 def before_its_fall(model: SimulatorModel, path: Path) -> Path | None:
     """The first two thirds of a path that falls, which may yet be saved."""
-    last = np.count_nonzero(path.states[1:, -1] < 1)
+    last = running(path)[1:].sum()
     left, kept = len(path.controls) - last - 1, 2 * last // 3
     if left < 1 or not kept or path.costs[last] <= path.costs[:last].mean() * (left + 1):
         return None

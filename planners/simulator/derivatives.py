@@ -14,7 +14,7 @@ from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
 from planners.core.path import Path
 from planners.core.pod import unit_rows
-from planners.simulator.model import SimulatorModel
+from planners.simulator.model import SimulatorModel, running
 from tsa_gym.arrays import Array
 from tsa_gym.differences import gradients_from, hessians_from, stencil
 
@@ -41,8 +41,8 @@ class Derivatives:
     def along(self, path: Path) -> tuple[Array, Array]:
         """(H, r + 1, r + m) slopes, and the cost's Hessians. Measuring stops at the deadline."""
         self._move_to(path)
-        running = path.states[:-1, -1] < 1
-        doubted = np.flatnonzero(running & ~self._known)
+        going = running(path)[:-1]
+        doubted = np.flatnonzero(going & ~self._known)
         moves = unit_rows(self._rng.standard_normal(self._points.shape))
         moves[doubted] = self._inwards(doubted, _SHORT * moves[doubted])
         seen = np.zeros((len(moves), self._rank + 1))
@@ -62,7 +62,7 @@ class Derivatives:
             for level in (int(run[len(run) // 2]) for run in runs if run.size):
                 self._measure(level)
             doubted = doubted[~self._known[doubted]]
-        return self._slopes * running[:, None, None], self._hessians * running[:, None, None]
+        return self._slopes * going[:, None, None], self._hessians * going[:, None, None]
 
     def _move_to(self, path: Path) -> None:
         """Carry the gradients over to the path, and doubt the levels that have moved."""
@@ -82,7 +82,7 @@ class Derivatives:
         slopes, path = self._slopes[levels], self._path
         errors = seen - np.einsum("lij,lj->li", slopes, moves)
         errors[:, -1] -= np.einsum("li,lij,lj->l", moves, self._hessians[levels], moves) / 2
-        depth = np.count_nonzero(path.states[:-1, -1] < 1)
+        depth = running(path)[:-1].sum()
         steep = np.sqrt(np.mean(slopes[:, -1] ** 2, axis=1))
         flat = _SLOPE_ERROR * np.median(np.abs(path.costs[:depth] - path.costs[:depth].mean()))
         return (np.linalg.norm(errors[:, :-1], axis=1) <= _SHORT * _DRIFT / depth) & (

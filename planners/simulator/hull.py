@@ -108,9 +108,7 @@ class HullSelector:
 
     def _distinct(self, rows: Array, order: Array) -> Array:
         """The first of each set of rows that differ only in bookkeeping."""
-        counted = self._model.layout.relevant.copy()
-        counted[-1] = True
-        keys = np.ascontiguousarray(rows[order][:, counted])
+        keys = np.ascontiguousarray(rows[order][:, self._model.counted])
         firsts = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_index=True)[1]
         return order[np.sort(firsts)]
 

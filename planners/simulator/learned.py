@@ -16,13 +16,13 @@ from planners.polish.descent import Accuracy
 from planners.polish.polish import Polished, polish
 from planners.polish.quadratic import steering
 from planners.search.trees import Trees
-from planners.simulator.model import SimulatorModel
+from planners.simulator.model import SimulatorModel, running
 from tsa_gym.arrays import Array
 from tsa_gym.fitting.logs import FOLDS
 from tsa_gym.problem import Problem
 
 _FITS = 3
-_LEVELS, _STARTS = 13, 4  # of the tree on a fit, and its paths that are polished
+_STARTS = 4  # paths of the tree on a fit that are polished
 _ROUGH = Accuracy(1e-3, 3e-2, np.inf, 20)  # a fit is no truer than that
 _DITHERS = 1.0, 0.3  # half ranges: of the first runs, and of those around a plan
 _AGREED = 0.1  # of what the plan gains over rest: how far the model's forecast may be off
@@ -57,7 +57,7 @@ def search_learned(
             trees = Trees(scaled, root[real], range(problem.n_steps), deadline, width)
         except ValueError:  # the runs are too short or too wild to be fitted
             break
-        leaves = trees.explore(width, len(steps) // _LEVELS + 1, width)[:: -(-width // _STARTS)]
+        leaves = trees.explore(width, trees.first_hold, width)[:: -(-width // _STARTS)]
         if (latest := polish(scaled, [trees.still, *leaves], deadline, accuracy=_ROUGH)) is None:
             break
         plan = latest
@@ -97,7 +97,7 @@ def _fitted(runs: list[Path], columns: Array, space: ControlSpace) -> Problem:
     """The state after an ending is not kept, so that step's cost is added to the one before."""
     states, controls, costs = [], [], []
     for run in runs:
-        depth = np.count_nonzero(run.states[1:, -1] < 1)
+        depth = running(run)[1:].sum()
         if depth and run.cost < np.inf:
             states.append(run.states[: depth + 1, columns])
             controls.append(run.controls[:depth])

@@ -77,10 +77,6 @@ class _Framed(ScaledModel):
 
     frame: Frame
 
-    @property
-    def small(self) -> bool:
-        return True  # which spares the steps that would test whether the model is bilinear
-
     def around(self, path: Path) -> Frame:
         return self.frame
 

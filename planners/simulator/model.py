@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from planners.core.frame import SMALL_STATE
+from planners.core.path import Path
 from planners.simulator.actions import as_actions
 from planners.simulator.state.twin import Discovery, Twin
 from planners.simulator.state.variables import Layout
@@ -19,6 +20,11 @@ _LOOK_SHARE, _LOOK_EVERY = 1 / 16, 2000
 # all of a plan's first few hundred, and then one in so many.
 _ALL_TESTED, _TEST_EVERY = 256, 16
 _ENDINGS = 256  # the latest steps that ended an episode, which outline where it may fall
+
+
+def running(path: Path) -> Array:
+    """(H + 1,): at which of a simulator's path's rows the episode may still go on."""
+    return path.states[:, -1] < 1
 
 
 class RandomStepError(Exception):
@@ -37,7 +43,7 @@ class SimulatorModel(ModelBase):
         self.twin, self.layout = twin, layout
         self.least_costs = np.full(2, np.inf)  # seen of a step that goes on, and of one that ends
         self.endings: deque[tuple[Array, float]] = deque(maxlen=_ENDINGS)  # rows, and their costs
-        self._counted = np.append(layout.relevant[:-1], True)
+        self.counted = np.append(layout.relevant[:-1], True)  # the columns that tell rows apart
         self._between_looks = self._until_look = self._taken = 0
 
     @property
@@ -56,7 +62,7 @@ class SimulatorModel(ModelBase):
 
     def key(self, row: Array, n: int) -> bytes:
         """Equal for rows that differ only in bookkeeping, and at any step unless that matters."""
-        return (row[self._counted] + 0.0).tobytes() + (b"%d" % n if self.layout.timed else b"")
+        return (row[self.counted] + 0.0).tobytes() + (b"%d" % n if self.layout.timed else b"")
 
     def advance(self, states: Array, controls: Array, n: int) -> tuple[Array, Array]:
         after, costs = np.zeros(states.shape), np.zeros(len(states))

@@ -16,7 +16,7 @@ from planners.simulator.balance import balances, before_its_fall, steadied
 from planners.simulator.hull import HullSelector, Spread
 from planners.simulator.learned import search_learned
 from planners.simulator.local import frame_around, polished
-from planners.simulator.model import SimulatorModel
+from planners.simulator.model import SimulatorModel, running
 from planners.tree.bounded import grow
 from tsa_gym.arrays import Array
 
@@ -57,7 +57,7 @@ class Stages:
             found = Polished(self._replay(resting)[0], stage="rest")
         else:
             found = Polished(self._carry_on(previous), stage="previous plan")
-        self.lasts = int(np.count_nonzero(found.path.states[:-1, -1] < 1))
+        self.lasts = int(running(found.path)[:-1].sum())
         if self.space.members is not None:
             return self._best(found, *self._grow(self.space.everywhere(2 * self.space.half_range)))
         explore |= previous is None or found.path.cost == np.inf

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners.core.model import Model
+from planners.core.model import Model, advance_finite
 from tsa_gym.arrays import Array
 
 FEW = 4  # entries, up to which all are kept: a level's nodes can cover that many
@@ -99,8 +99,7 @@ def _principal(cloud: Array) -> tuple[Array, Array]:
 
 def _outputs(model: Model, states: Array, controls: Array, n: int, last: bool) -> list[Array]:
     """The next states, and in columns all that the problem says of the step."""
-    after, costs = model.advance(states, controls, n)
-    after = np.where(np.isfinite(after).all(axis=1, keepdims=True), after, states)
+    after, costs = advance_finite(model, states, controls, n)
     columns = [costs[:, None]]
     if model.is_constrained:
         columns.append(model.step_residuals(states, controls, after, n))
