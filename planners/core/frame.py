@@ -12,7 +12,7 @@ import numpy as np
 from planners.core.controls import ControlSpace
 from planners.core.model import Model
 from planners.core.path import Path
-from planners.core.pod import quick_pod, unit_rows
+from planners.core.pod import pod, unit_rows
 from planners.core.units import relative_units
 from tsa_gym.arrays import Array
 
@@ -106,7 +106,7 @@ class ScaledModel:
             snapshots = np.vstack([self._deviations(path, size, units, span), *self.disturbances])
             # Second differences cost r²/2 evaluations, but only r given Jacobians.
             max_rank = 40 if self.model.jacobians is None else 96
-            basis = quick_pod(unit_rows(snapshots / units), _TOLERANCE / 4, max_rank)
+            basis = pod(unit_rows(snapshots / units), _TOLERANCE / 4, max_rank)[0]
             if 3 * len(basis) > 2 * len(self.typical):  # too little is saved to give up the rest
                 basis = np.eye(len(self.typical))
         return Frame(basis * units * size, np.ascontiguousarray((basis / units).T) / size, span)

@@ -7,52 +7,55 @@ from scipy import linalg
 
 from tsa_gym.arrays import Array
 
-_BATCH, _BATCH_ENTRIES = 128, 1 << 21  # the most snapshots, and entries, taken in at once
+_BATCH, _BATCH_ENTRIES = 128, 1 << 23  # the most snapshots, and entries, taken in at once
+_RESOLVED = 5e-8  # a Gram matrix squares singular values, so its rounding hides smaller ones
 
 
-def exact_pod(blocks: Iterable[Array], tolerance: float, max_rank: int) -> tuple[Array, Array]:
+def pod(snapshots: Array, tolerance: float, max_rank: int) -> tuple[Array, Array]:
     """Orthonormal rows and their singular values, down to `tolerance` times the largest.
 
-    The blocks of snapshots stream through, so memory does not grow with their number.
+    Snapshots that are not finite are left out. If all are zero, it gives one row, of value zero.
     """
+    snapshots = _finite(snapshots)
+    rows, values = _leading(snapshots, tolerance, max_rank)
+    if len(snapshots) < snapshots.shape[1]:  # the weak ones then lean on the others
+        rows = np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows
+    return np.ascontiguousarray(rows), values
+
+
+def streamed_pod(blocks: Iterable[Array], tolerance: float, max_rank: int) -> tuple[Array, Array]:
+    """`pod` of blocks of snapshots, in memory that does not grow with their number."""
     pending: list[Array] = []
     waiting = 0
     for block in blocks:
         pending.append(block)
         waiting += len(block)
         if waiting >= max(min(_BATCH, _BATCH_ENTRIES // block.shape[1]), len(pending[0])):
-            basis, weights = _leading(np.vstack(pending), tolerance / 10, max_rank)
-            pending, waiting = [weights[:, None] * basis], 0
-    return _leading(np.vstack(pending), tolerance, max_rank)
+            rows, values = _leading(_finite(np.vstack(pending)), tolerance / 10, max_rank)
+            pending, waiting = [values[:, None] * rows], 0
+    return pod(np.vstack(pending), tolerance, max_rank)
+
+
+def _finite(rows: Array) -> Array:
+    return rows if np.isfinite(rows.sum()) else rows[np.isfinite(rows).all(axis=1)]
 
 
 def _leading(snapshots: Array, tolerance: float, max_rank: int) -> tuple[Array, Array]:
-    snapshots = snapshots[np.isfinite(snapshots).all(axis=1)]
-    if not snapshots.any():
+    """By the Gram matrix wherever that resolves the tolerance: on long rows it is ten times
+    quicker than the SVD, which waits on memory."""
+    if not (size := np.abs(snapshots).max(initial=0.0)):
         return np.eye(1, snapshots.shape[1]), np.zeros(1)
-    columns, weights, _ = linalg.svd(
-        snapshots.T, full_matrices=False, check_finite=False, lapack_driver="gesvd"
-    )
-    rank = min(int((weights > tolerance * weights[0]).sum()), max_rank)
-    return np.ascontiguousarray(columns[:, :rank].T), weights[:rank]
-
-
-def quick_pod(snapshots: Array, tolerance: float, max_rank: int) -> Array:
-    """`exact_pod`'s rows for tolerances above 1e-6, at a cost linear in both dimensions."""
-    snapshots = snapshots[np.isfinite(snapshots).all(axis=1)]
-    if not snapshots.any():
-        return np.eye(1, snapshots.shape[1])
-    snapshots = snapshots / np.abs(snapshots).max()
-    if min(snapshots.shape) > max(256, 3 * max_rank):
-        from sklearn.utils.extmath import randomized_svd  # slow to import, and seldom needed
-
-        _, weights, basis = randomized_svd(snapshots, max_rank, n_iter=2, random_state=0)
-        return np.ascontiguousarray(basis[weights > tolerance * weights[0]])
-    wide = snapshots.shape[1] > len(snapshots)
-    energies, vectors = np.linalg.eigh(snapshots @ snapshots.T if wide else snapshots.T @ snapshots)
-    rank = min(int((energies > tolerance**2 * energies[-1]).sum()), max_rank)
-    leading = vectors[:, : -rank - 1 : -1]
-    return np.ascontiguousarray((np.linalg.qr(snapshots.T @ leading)[0] if wide else leading).T)
+    snapshots, mixed = snapshots / size, False
+    if tolerance < _RESOLVED:
+        vectors, values, _ = linalg.svd(snapshots.T, False, lapack_driver="gesvd")
+    else:
+        mixed = len(snapshots) < snapshots.shape[1]
+        gram = snapshots @ snapshots.T if mixed else snapshots.T @ snapshots
+        energies, vectors = np.linalg.eigh(gram)
+        vectors, values = vectors[:, ::-1], np.sqrt(energies[::-1].clip(0.0))
+    rank = min(int((values > tolerance * values[0]).sum()), max_rank)
+    rows, values = vectors[:, :rank].T, values[:rank]
+    return (rows / values[:, None]) @ snapshots if mixed else rows, size * values
 
 
 def unit_rows(rows: Array) -> Array:

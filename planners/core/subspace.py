@@ -7,7 +7,7 @@ import numpy as np
 
 from planners.core.linear import LinearModel
 from planners.core.model import Model
-from planners.core.pod import exact_pod, unit_rows
+from planners.core.pod import pod, streamed_pod, unit_rows
 from tsa_gym.arrays import Array
 from tsa_gym.problem import Problem
 
@@ -24,7 +24,7 @@ def reachable_model(problem: Problem, state: Array, steps: int, error: float) ->
     sources, left_out = _source_directions(problem)
     starts = np.vstack([state, _input_directions(problem), sources])
     forward = _free_step(problem)
-    basis, weights = exact_pod(_orbit(forward, starts, steps), 1e-15, _MAX_RANK)
+    basis, weights = streamed_pod(_orbit(forward, starts, steps), 1e-15, _MAX_RANK)
     for share in (0.1, 1e-3, 0.0):
         model = LinearModel(problem, basis[: max(1, int((weights > share * error).sum()))])
         misses = _response_errors(model, starts, steps)
@@ -42,42 +42,16 @@ def control_model(problem: Problem, steps: int, accuracy: float) -> LinearModel 
     """
     size, plain = problem.state_dim, problem.homogeneous()  # the rest couples no directions
     starts = unit_rows(_input_directions(problem))
-    reached, weights = _modes(_tamed(_free_step(plain), starts, steps), size, accuracy)
+    reached, weights = streamed_pod(_tamed(_free_step(plain), starts, steps), accuracy, _MAX_RANK)
     if len(reached) > size / 2 and size <= _MAX_RANK:
         return LinearModel(problem, np.eye(size))
     reached = reached * (weights / (weights[0] or 1.0))[:, None]
     blocks = chain([reached], _coupled(plain, reached, steps, accuracy))
-    basis = _following_the_start(problem, _modes(blocks, size, accuracy)[0], steps)
+    basis = _following_the_start(problem, streamed_pod(blocks, accuracy, _MAX_RANK)[0], steps)
     model = LinearModel(problem, basis)
     if _slopes_agree(model, steps, 1e3 * accuracy) and (size > _MAX_RANK or _resolves(model)):
         return model
     return LinearModel(problem, np.eye(size)) if size <= _MAX_RANK else None
-
-
-def _modes(blocks: Iterable[Array], size: int, tolerance: float) -> tuple[Array, Array]:
-    """`exact_pod`, for tolerances of 1e-6 or more.
-
-    The SVD of long rows waits on memory, and is ten times slower than their Gram matrix.
-    """
-    if size <= 2 * _SKETCH:
-        return exact_pod(blocks, tolerance, _MAX_RANK)
-
-    def leading(parts: list[Array], tolerance: float) -> Array:
-        rows = np.vstack([part[np.isfinite(part).all(axis=1)] for part in parts])
-        energies, mixes = np.linalg.eigh(rows @ rows.T)
-        kept = np.flatnonzero(energies > tolerance**2 * energies.max(initial=0.0))
-        return mixes[:, kept[::-1][:_MAX_RANK]].T @ rows
-
-    pending: list[Array] = []
-    for block in blocks:
-        pending.append(block)
-        if sum(map(len, pending[1:])) >= max(len(pending[0]), 128):
-            pending = [leading(pending, tolerance / 10)]
-    rows = leading(pending, tolerance)
-    if not len(rows):
-        return np.eye(1, size), np.zeros(1)
-    weights, rows = np.linalg.norm(rows, axis=1), unit_rows(rows)
-    return np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows, weights  # the weak ones lean
 
 
 def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> Iterable[Array]:
@@ -87,7 +61,7 @@ def _coupled(problem: Problem, reached: Array, steps: int, tolerance: float) -> 
     running = problem.pull_back(states, controls, 0, np.zeros_like(states))[0]
     coupled = [running[: len(reached)], running[len(reached) :], problem.final_gradient(reached)]
     seeds = np.vstack([block / (np.linalg.norm(block) or 1.0) for block in coupled])
-    seeds, weights = _modes([seeds], problem.state_dim, tolerance)
+    seeds, weights = pod(seeds, tolerance, _MAX_RANK)
 
     def backward(costates: Array) -> Array:
         idle = np.zeros((len(costates), problem.control_dim))
@@ -119,7 +93,7 @@ def _following_the_start(problem: Problem, basis: Array, steps: int) -> Array:
     rest = free - free @ basis.T @ basis
     if not np.linalg.norm(step(rest) @ basis.T, axis=1).sum() > _DRIFT:
         return basis
-    more, weights = _modes([rest], problem.state_dim, _DRIFT / 100)
+    more, weights = pod(rest, _DRIFT / 100, _MAX_RANK)
     more = more[weights > _DRIFT / 1000]
     return np.vstack([basis, more - more @ basis.T @ basis])
 
@@ -175,7 +149,7 @@ def _source_directions(problem: Problem) -> tuple[Array, float]:
         return zero[:0], 0.0
     steps = range(1 if problem.autonomous else problem.n_steps)
     added = np.vstack([problem.next_states(zero, idle, n) for n in steps])
-    directions = exact_pod([added], 1e-15, _MAX_RANK)[0]
+    directions = pod(added, 1e-15, _MAX_RANK)[0]
     factors = added @ directions.T
     left_out = np.linalg.norm(added - factors @ directions, axis=1).max()
     return np.abs(factors).max(axis=0)[:, None] * directions, float(left_out)

@@ -124,15 +124,14 @@ class _Lengths:
         """The best path of this length. It is kept from ending early only if that costs more."""
         trees, model, found = self._trees, self._model, None
         steps = trees.steps[:depth]
+        guess = retimed(guess, np.linspace(0, len(guess.controls), depth + 1))
         for kept_out in (False, True):
             if trees.deadline.remaining < 0:
                 break
             scaled = replace(trees.scaled, model=ending_at(model, steps.stop, arrives, kept_out))
             own = replace(trees, scaled=scaled, steps=steps, _guides={})
             try:
-                found = self._descend(
-                    own, retimed(guess, np.linspace(0, len(guess.controls), depth + 1))
-                )
+                found = self._descend(own, guess)
             except EveryPathFailsError:
                 return None
             trees.nodes = own.nodes

@@ -12,7 +12,7 @@ from planners.core.frame import MIXED_STATE, SMALL_STATE, ScaledModel
 from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path, replay
-from planners.core.pod import quick_pod, unit_rows
+from planners.core.pod import pod, unit_rows
 from planners.core.subspace import control_model, reachable_model
 from planners.feedback.value_tree import ValueTree
 from planners.horizon.endings import as_episode, expiry
@@ -322,9 +322,7 @@ class Pipeline:
         grid, known = self.problem.grid, job.disturbances
         if known is None or not len(known):
             return np.zeros((0, self.problem.state_dim))
-        return (
-            known if grid is None else np.vstack([quick_pod(grid.modes, 1e-3, _REMEMBERED), known])
-        )
+        return known if grid is None else np.vstack([pod(grid.modes, 1e-3, _REMEMBERED)[0], known])
 
     def _published_start(self, settings: TreeSettings, state: Array, steps: range) -> list[Path]:
         try:

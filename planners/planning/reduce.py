@@ -8,7 +8,7 @@ from planners.core.controls import ControlSpace
 from planners.core.frame import ScaledModel
 from planners.core.model import of_coordinates
 from planners.core.path import Path
-from planners.core.pod import quick_pod, unit_rows
+from planners.core.pod import pod, unit_rows
 from planners.planning.quadratic_map import as_quadratic_map
 from planners.tree.bounded import by_distance, grow
 from tsa_gym.arrays import Array, Gradients, Matrix
@@ -52,7 +52,7 @@ def path_snapshots(problem: Problem, space: ControlSpace, path: Path) -> Array:
 
 def pod_basis(state: Array, snapshots: Array) -> Array:
     """Orthonormal rows that hold `state` exactly and the snapshots to within the tolerance."""
-    modes = quick_pod(unit_rows(snapshots), _TOLERANCE, _MAX_RANK - 1)
+    modes = pod(unit_rows(snapshots), _TOLERANCE, _MAX_RANK - 1)[0]
     rest = state - state @ modes.T @ modes
     rest -= rest @ modes.T @ modes
     if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(state):

@@ -10,7 +10,7 @@ from planners.core.controls import ControlSpace
 from planners.core.frame import SMALL_STATE, Frame, ScaledModel
 from planners.core.model import Wrapped
 from planners.core.path import Path
-from planners.core.pod import quick_pod, unit_rows
+from planners.core.pod import pod, unit_rows
 from planners.polish.descent import Accuracy
 from planners.polish.expansion import Curvatures, Expansion, Site, Slopes
 from planners.polish.polish import Polished, polish
@@ -64,7 +64,7 @@ def frame_around(model: SimulatorModel, space: ControlSpace, path: Path) -> Fram
         basis = np.eye(len(columns))
     else:
         units = np.maximum(units, 0.1 * units.max())
-        basis = quick_pod(unit_rows(moves[:, columns] / units), 1e-3, _MOST_DIRECTIONS)
+        basis = pod(unit_rows(moves[:, columns] / units), 1e-3, _MOST_DIRECTIONS)[0]
     directions, coordinates = np.zeros((2, max(len(basis), 1), len(sizes)))
     directions[: len(basis), columns] = basis * units
     coordinates[: len(basis), columns] = basis / units

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planners.core.pod import pod
 from tsa_gym.arrays import Array
 
 THIN = 0.01  # of the longest direction: a shorter one is left out
@@ -49,15 +50,15 @@ def chart_of(
         spreads = np.sqrt(np.einsum("ij,ij->j", centred, centred))
         gauge = 1 / np.where(spreads > _ROUNDING * np.abs(centre), spreads, np.inf)
     measured = centred * gauge if gauge.ndim == 1 else centred @ gauge
-    directions, lengths = _leading_directions(measured, most)
+    directions, lengths = _leading_directions(measured, most, thin)
     rounding = _ROUNDING * np.linalg.norm(centre * gauge if gauge.ndim == 1 else centre @ gauge)
-    kept = lengths > max(thin * lengths.max(initial=0.0), rounding)
+    kept = lengths > rounding
     directions, lengths = directions[:, kept] / lengths[kept], lengths[kept]
     axes = gauge[:, None] * directions if gauge.ndim == 1 else gauge @ directions
     return Chart(centre, axes, lengths)
 
 
-def _leading_directions(rows: Array, most: int) -> tuple[Array, Array]:
+def _leading_directions(rows: Array, most: int, thin: float) -> tuple[Array, Array]:
     """Orthonormal columns, and the length of the rows along each."""
     if not 0 < (size := np.abs(rows).max(initial=0.0)) < np.inf:
         return np.zeros((rows.shape[1], 0)), np.zeros(0)
@@ -66,6 +67,5 @@ def _leading_directions(rows: Array, most: int) -> tuple[Array, Array]:
         sketch = rows[np.linspace(0, len(rows) - 1, most + 6).astype(int)]
         span = np.linalg.qr(rows.T @ (rows @ sketch.T))[0]
         rows = rows @ span
-    energies, vectors = np.linalg.eigh(rows.T @ rows)
-    vectors, lengths = vectors[:, : -most - 1 : -1], np.sqrt(np.abs(energies[: -most - 1 : -1]))
-    return vectors if span is None else span @ vectors, size * lengths
+    vectors, lengths = pod(rows, thin, most)
+    return vectors.T if span is None else span @ vectors.T, size * lengths

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planners.core.model import Model, advance_finite
+from planners.core.pod import pod
 from tsa_gym.arrays import Array
 
 FEW = 4  # entries, up to which all are kept: a level's nodes can cover that many
@@ -52,7 +53,9 @@ def felt_directions(
     changes = (states - np.median(states, axis=1, keepdims=True)).reshape(-1, size)
     units = _units(changes, np.abs(np.median(states, axis=1)).max(axis=0), one_field, precision)
     cloud = _tamed(changes / units)
-    explored, lengths = _principal(cloud[:: len(cloud) * min(size, 512) // 2**19 + 1])
+    cloud = cloud[:: len(cloud) * min(size, 512) // 2**19 + 1]
+    explored, lengths = pod(cloud / np.sqrt(len(cloud)), _UNEXPLORED, _MOST_EXPLORED)
+    explored, lengths = explored[lengths > _UNEXPLORED], lengths[lengths > _UNEXPLORED]
     axes, moves = (explored / units).T / lengths, lengths[:, None] * explored * units
     if size <= FEW or not len(lengths):
         return Felt(axes, units, explored)
@@ -83,18 +86,6 @@ def _tamed(rows: Array) -> Array:
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     longest = 2 * np.quantile(lengths, 0.75) or lengths.max() or 1.0
     return rows / np.maximum(lengths / longest, 1.0)
-
-
-def _principal(cloud: Array) -> tuple[Array, Array]:
-    """Orthonormal rows, and the cloud's root mean square along each."""
-    wide = cloud.shape[1] > len(cloud)
-    energies, vectors = np.linalg.eigh(cloud @ cloud.T if wide else cloud.T @ cloud)
-    lengths = np.sqrt(np.abs(energies[::-1]) / len(cloud))[:_MOST_EXPLORED]
-    lengths = lengths[lengths > _UNEXPLORED * max(lengths[0], 1.0)]
-    leading = vectors[:, ::-1][:, : len(lengths)]
-    return np.ascontiguousarray(
-        (np.linalg.qr(cloud.T @ leading)[0] if wide else leading).T
-    ), lengths
 
 
 def _outputs(model: Model, states: Array, controls: Array, n: int, last: bool) -> list[Array]:

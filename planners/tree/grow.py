@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from planners.core.errors import TreeTooLargeError
 from planners.core.model import Model, all_pairs, nan_as_inf, violations
-from planners.core.pod import quick_pod
+from planners.core.pod import pod
 from planners.tree.merge import NodeStore
 from planners.tree.siblings import in_runs, without_runs
 from tsa_gym.arrays import Array
@@ -154,4 +154,4 @@ def _search_directions(
             break
         if (n - steps.start) % (1 + len(steps) // 16) == 0:
             snapshots.append(level - (root if shared else level.mean(axis=0)))
-    return quick_pod(np.vstack(snapshots), 1e-6, 3)
+    return pod(np.vstack(snapshots), 1e-6, 3)[0]

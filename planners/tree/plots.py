@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from planners.core.pod import quick_pod
+from planners.core.pod import pod
 from planners.tree.solve import Tree
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def plot_tree(tree: Tree) -> "Figure":
     levels = [tree.level(n, most) for n in range(depth + 1)]
     nodes, values = (np.concatenate(column) for column in zip(*levels, strict=True))
     steps = np.repeat(np.arange(depth + 1), [len(level[1]) for level in levels])
-    directions = np.eye(size) if size <= 2 else quick_pod(nodes - nodes.mean(axis=0), 1e-6, 2)
+    directions = np.eye(size) if size <= 2 else pod(nodes - nodes.mean(axis=0), 1e-6, 2)[0]
     names = ["y₁", "y₂"] if size <= 2 else ["first direction", "second direction"]
     points, path = nodes @ directions.T, tree.optimal_states @ directions.T
     if len(directions) == 1:
