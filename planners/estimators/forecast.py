@@ -37,7 +37,10 @@ def probes(belief: Belief, n: int) -> Array:
 def by_tangent(
     problem: Problem, periods: Periods, belief: Belief, control: Array, n: int
 ) -> Forecast:
-    """Kalman's forecast, by differences. What the tangent misses is counted as further errors."""
+    """Kalman's forecast, by differences. What the tangent misses is counted as further errors.
+
+    They are one-sided, and so take half the rows that `directional` would.
+    """
     sizes = entry_sizes(problem, belief)
     lengths = np.abs(belief.directions / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
     scales = _INCREMENT / np.where(lengths > 0, lengths, 1.0)[:, None]

@@ -10,6 +10,7 @@ from planners.core.compiled import kernel
 from planners.core.controls import ControlSpace
 from tsa_gym.actions import control_grid
 from tsa_gym.arrays import Array
+from tsa_gym.differences import stencil
 
 Objective = Callable[[Array], Array]  # (k, M, m) controls -> (k, M), infinite where undefined
 
@@ -80,7 +81,7 @@ def _rounds(
     aim, low, high = controls.copy(), space.low, space.high
     for round_, spacing in enumerate(np.minimum(spacings, (high - low) / 2)):
         middle = np.minimum(np.maximum(aim, low + spacing), high - spacing)
-        tried = space.nearest(middle[:, None] + spacing * _stencil(len(spacing)))
+        tried = space.nearest(middle[:, None] + spacing * stencil(len(spacing)))
         reach = 4 * _TRUSTED if far and not round_ else _TRUSTED
         aim = _floors(tried, objective(tried), spacing, reach, low, high, controls, lowest)
     values = objective(aim[:, None])[:, 0]
@@ -90,19 +91,12 @@ def _rounds(
 
 def evaluations(plan: Tries) -> int:
     """How many controls `choose` tries for each state."""
-    return len(plan.first) + len(plan.spacings) * len(_stencil(plan.first.shape[1])) + 1
+    return len(plan.first) + len(plan.spacings) * len(stencil(plan.first.shape[1])) + 1
 
 
 @cache
 def _unit_grid(points: int, inputs: int) -> Array:
     return control_grid("", points, np.zeros(inputs), np.ones(inputs))
-
-
-@cache
-def _stencil(inputs: int) -> Array:
-    """0, each eₐ, each −eₐ, then eₐ + e_b for b < a: as many points as a quadratic has terms."""
-    eye, (a, b) = np.eye(inputs), np.tril_indices(inputs, -1)
-    return np.vstack([np.zeros(inputs), eye, -eye, eye[a] + eye[b]])
 
 
 @kernel
@@ -117,34 +111,35 @@ def _floors(
     lowest: Array,
 ) -> Array:
     """Where each stencil's parabola is least. Its best probe goes into `controls` and `lowest`."""
-    inputs = len(spacing)
+    inputs, middle = len(spacing), 2 * len(spacing)
     aims, bends = np.empty_like(controls), np.empty((inputs, inputs))
     slopes, move = np.empty(inputs), np.empty(inputs)
     for k in range(len(tried)):
         f, total = values[k], 0.0
-        for i in range(len(f)):
+        for turn in range(len(f) + 1):
+            i = turn - 1 if turn else middle  # which so wins a tie
             total += f[i]
             if f[i] < lowest[k]:
                 lowest[k] = f[i]
                 for a in range(inputs):
                     controls[k, a] = tried[k, i, a]
-        pair = 2 * inputs + 1
+        pair = middle + 1
         for a in range(inputs):
-            slopes[a], move[a] = (f[1 + a] - f[1 + inputs + a]) / 2, 0.0
-            bends[a, a] = f[1 + a] + f[1 + inputs + a] - 2 * f[0]
+            slopes[a], move[a] = (f[a] - f[inputs + a]) / 2, 0.0
+            bends[a, a] = f[a] + f[inputs + a] - 2 * f[middle]
             for b in range(a):
-                bends[a, b] = bends[b, a] = f[pair] - f[1 + a] - f[1 + b] + f[0]
+                bends[a, b] = bends[b, a] = f[pair] - f[a] - f[b] + f[middle]
                 pair += 1
         for _ in range(1 + 12 * (inputs - 1)):  # coordinate descent, which bounds do not hinder
             for a in range(inputs):
                 if spacing[a] > 0:
                     wanted = move[a] - slopes[a] / max(bends[a, a], 1e-300)
-                    wanted = min(wanted, reach, (high[a] - tried[k, 0, a]) / spacing[a])
-                    wanted = max(wanted, -reach, (low[a] - tried[k, 0, a]) / spacing[a])
+                    wanted = min(wanted, reach, (high[a] - tried[k, middle, a]) / spacing[a])
+                    wanted = max(wanted, -reach, (low[a] - tried[k, middle, a]) / spacing[a])
                     for b in range(inputs):
                         slopes[b] += bends[a, b] * (wanted - move[a])
                     move[a] = wanted
         for a in range(inputs):
-            aim = min(max(tried[k, 0, a] + spacing[a] * move[a], low[a]), high[a])
+            aim = min(max(tried[k, middle, a] + spacing[a] * move[a], low[a]), high[a])
             aims[k, a] = aim if np.isfinite(total) else controls[k, a]
     return aims

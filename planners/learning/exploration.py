@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from planners.learning.experience import Trace
 from planners.learning.policy import Knowledge
 from planners.learning.spaces import Actions
+from planners.polish.riccati import RiccatiMap
 from tsa_gym.arrays import Array
+from tsa_gym.differences import partials
 
 _LONGEST_MEMORY = 30.0  # steps; each episode draws its own, from 1 to this
 _NUDGE = 1e-2  # of the data's spread, for slopes; a user's regressor may be rough
@@ -61,21 +64,22 @@ def tracking(trace: Trace, knowledge: Knowledge) -> Callable[[Array, int], Array
         model.basis.rank,
         model.inputs.half_range,
     )
-    nudges = _NUDGE * np.vstack([np.eye(rank + len(unit)), -np.eye(rank + len(unit))])
+
+    def step(points: Array, n: int) -> Array:
+        return model.step(points[:, :rank], trace.controls[n] + unit * points[:, rank:], n)
+
     # To stray by the trace's own extent is as bad as to push by half the range.
     weight = np.eye(rank) / max(path.var(axis=0).sum(), _NUDGE**2)
     gains, value = np.zeros((count, len(unit), rank)), weight
     for n in reversed(range(count)):
-        after = model.step(
-            path[n] + nudges[:, :rank], trace.controls[n] + unit * nudges[:, rank:], n
-        )
-        F, G = np.split(np.subtract(*np.split(after, 2)).T / (2 * _NUDGE), [rank], axis=1)
+        slopes = partials(partial(step, n=n), np.append(path[n], 0 * unit), _NUDGE)
+        F, G = np.split(slopes.T, [rank], axis=1)
         curvature = np.eye(len(unit)) + G.T @ value @ G
         if not np.abs(curvature).max() < 1 / np.finfo(float).eps ** 0.5:  # beyond the model's reach
             value = weight
             continue
         gains[n] = np.linalg.solve(curvature, G.T @ value @ F)
-        value = weight + F.T @ value @ (F - G @ gains[n])
+        value = RiccatiMap(F, G @ G.T, weight)(value)
 
     def control(observation: Array, n: int) -> Array:
         n = min(n, count - 1)

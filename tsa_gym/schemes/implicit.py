@@ -156,7 +156,10 @@ def _newton(
 def _banded_jacobian(
     increment: Increment, states: Array, controls: Array, base: Array, band: int, precision: float
 ) -> Array:
-    """−∂increment/∂y in LAPACK's band storage, moving columns that share no row together."""
+    """−∂increment/∂y in LAPACK's band storage, moving columns that share no row together.
+
+    That takes 2·band + 1 evaluations, where `partials` takes two for each unknown.
+    """
     size, stride = states.shape[1], 2 * band + 1
     # Near a zero state the forcing sets the scale, or its rounding would swamp the differences.
     scale = np.maximum(np.abs(states), 1e-3 * np.abs(base)).max(axis=1, keepdims=True)
