@@ -25,7 +25,7 @@ class Planner(ABC):
 
     @abstractmethod
     def act(self, obs: Any) -> Any:
-        """An action inside the action space; a batch of observations gives a batch of actions."""
+        """An action within the problem's bounds; a batch of observations gives a batch of them."""
 
     def predict(
         self,

@@ -42,7 +42,7 @@ class TSAPlanner(ModelPlanner):
     | Argument | Meaning |
     |---|---|
     | `feedback` | how values are interpolated: `"rbf"`, or `"nearest"` |
-    | `polish` | False plans with trees alone: no derivative, and no quadratic model |
+    | `polish` | False plans with trees alone: no Newton step, and no quadratic model |
     | `risk` | under process noise, the share of episodes that may break a constraint |
     | `estimator` | `"kalman"` or `"ensemble"`: a filter; one is chosen if `env` has sensors |
     | `width` | nodes on a level: more than the default adds wider trees, and fewer is a limit |
@@ -110,6 +110,8 @@ class TSAPlanner(ModelPlanner):
     ) -> "TSAPlanner | SimulatorPlanner":
         """A planner for any Gymnasium environment, which it tries out on private copies.
 
+        One of tsa-gym's own gets a plain `TSAPlanner`, with `lookahead`, `width` and `time_budget`.
+
         | Argument | Meaning |
         |---|---|
         | `env` | one environment; it is only read |
@@ -140,7 +142,7 @@ class TSAPlanner(ModelPlanner):
 
         | Argument | Meaning |
         |---|---|
-        | `env` | one environment, with bounded `Box` or discrete actions; it is reset and stepped |
+        | `env` | one environment, with a bounded `Box` or up to 256 actions; it is reset and stepped |
         | `steps` | the most steps that it may take |
         | `seed` | of its exploration, and of the seeds that it gives to `reset` |
         | `regressor` | a scikit-learn regressor for the dynamics, in place of the built-in one |

@@ -41,7 +41,12 @@ def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=A,B",
         help="run at each of these values of a keyword, such as dt=0.1,0.05",
     )
-    add("--initial-state", type=Path, metavar="FILE", help="start here: .npy, or text")
+    add(
+        "--initial-state",
+        type=Path,
+        metavar="FILE",
+        help="start here: .npy, .npz, .mat, .mtx or text",
+    )
     add(
         "--training-seeds",
         type=int,
