@@ -142,7 +142,7 @@ class TSAPlanner(ModelPlanner):
 
         | Argument | Meaning |
         |---|---|
-        | `env` | one environment, with a bounded `Box` or up to 256 actions; it is reset and stepped |
+        | `env` | one environment to reset and step, with a bounded `Box` or up to 256 actions |
         | `steps` | the most steps that it may take |
         | `seed` | of its exploration, and of the seeds that it gives to `reset` |
         | `regressor` | a scikit-learn regressor for the dynamics, in place of the built-in one |

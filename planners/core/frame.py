@@ -3,7 +3,6 @@
 Everything downstream works in them, which is why the units of a problem do not matter.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -17,7 +16,7 @@ from planners.core.units import relative_units
 from tsa_gym.arrays import Array
 
 SMALL_STATE = 16  # up to this many unknowns, all are coordinates, each in its own units
-MIXED_STATE = 64  # the same up to this many, if they lie on no grid and are linear or unlike
+MIXED_STATE = 64  # the same up to this many, if they lie on no grid and are linear
 _TOLERANCE = 1e-3  # of the POD; the cost's error is of the order of its square
 _NUDGE = 0.01
 _OFFSET, _MOST_OFFSET = 4, 1e3  # times its motion, a size is an offset; and how far it may shrink
@@ -62,20 +61,12 @@ class ScaledModel:
     space: ControlSpace
     typical: Array  # a state of ordinary size, in case the path is near zero
     reduced: bool = False  # the state is already a few coordinates of one kind
-    disturbances: Sequence[Array] = ()  # directions to include besides those the controls reach
 
     @cached_property
     def mixed_units(self) -> bool:
         """Whether the state's entries may be different kinds of quantity."""
-        model, size = self.model, len(self.typical)
-        if self.small:
-            return True
-        if model.matrices is not None:
-            return model.matrices.mixed_units
-        if self.reduced or size > MIXED_STATE or model.grid is not None:
-            return False
-        entries = np.abs(self.typical[self.typical != 0])
-        return bool(entries.size and np.median(entries) < entries.max() / 100)
+        matrices = self.model.matrices
+        return self.small or (matrices is not None and matrices.mixed_units)
 
     @property
     def gauge(self) -> Array | None:
@@ -103,7 +94,7 @@ class ScaledModel:
         if self.reduced:
             basis = np.eye(len(self.typical))
         else:
-            snapshots = np.vstack([self._deviations(path, size, units, span), *self.disturbances])
+            snapshots = self._deviations(path, size, units, span)
             # Second differences cost r²/2 evaluations, but only r given Jacobians.
             max_rank = 40 if self.model.jacobians is None else 96
             basis = pod(unit_rows(snapshots / units), _TOLERANCE / 4, max_rank)[0]
@@ -211,18 +202,11 @@ class ScaledModel:
         """How a bundle of randomly nudged paths differs from the path, at every level."""
         rng, inputs = np.random.default_rng(0), len(span)
         count = min(4 + inputs, 12)
-        starts = np.vstack([np.zeros((count, len(self.typical))), *self.disturbances])
-        deviations, found = _NUDGE * size * units * unit_rows(starts / units), []
-        # Some rows are nudged all the time and some seldom, so that both new and aged effects show.
-        rates = np.append(np.geomspace(1, 0.1, count), np.full(len(self.disturbances), 0.05))
-        draws = rng.uniform(-1, 1, (len(path.controls), len(starts), inputs))
-        nudged = rng.random(draws.shape[:2]) < rates
-        if self.space.relaxable:
-            tried = path.controls[:, None] + _NUDGE * span * draws * nudged[..., None]
-            tried = self.space.relaxed.nearest(tried)
-        else:
-            tried = path.controls[:, None] + 2 * self.space.half_range * draws * nudged[..., None]
-            tried = self.space.nearest(tried)
+        deviations, found = np.zeros((count, len(self.typical))), []
+        draws = rng.uniform(-1, 1, (len(path.controls), count, inputs))
+        reach = _NUDGE * span if self.space.relaxable else 2 * self.space.half_range
+        space = self.space.relaxed if self.space.relaxable else self.space
+        tried = space.nearest(path.controls[:, None] + reach * draws)
         still = np.zeros(len(self.typical))
         for level, n in enumerate(path.steps):
             states = path.states[level] + np.vstack([deviations, still])
@@ -234,10 +218,6 @@ class ScaledModel:
             deviations[~((lengths > 1e-12 * size) & (lengths < np.inf))] = 0.0
             deviations /= np.fmax(lengths / (_NUDGE * size), 1.0)[:, None]
             found.append(deviations)
-            gap = after[-1] - path.states[level + 1]
-            # A guess's gaps have to be closed within the frame.
-            if np.linalg.norm(gap / units) > 1e-6 * size:
-                found.append(gap[None])
         return np.vstack(found)
 
 

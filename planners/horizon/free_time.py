@@ -75,7 +75,7 @@ def _absorbing(trees: Trees) -> Trees:
     scaled, (gauge, units, explored) = trees.scaled, trees.felt(None)
     mark = _APART * float(np.linalg.norm(units))
     model: Any = Absorbing(scaled.model, np.append(trees.state, mark))
-    scaled = replace(scaled, model=model, typical=np.append(scaled.typical, 0.0), disturbances=())
+    scaled = replace(scaled, model=model, typical=np.append(scaled.typical, 0.0))
     felt = Felt(block_diag(gauge, _APART / mark), np.append(units, mark), block_diag(explored, 1.0))
     own = replace(trees, scaled=scaled, state=np.append(trees.state, 0.0), nodes=0, _felt=felt)
     own.reach = trees.reach

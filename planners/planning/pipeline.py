@@ -1,6 +1,5 @@
 """Make a `Plan` for a `Problem`: choose the model to plan in, search it, and add the feedback."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +11,6 @@ from planners.core.frame import MIXED_STATE, SMALL_STATE, ScaledModel
 from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path, replay
-from planners.core.pod import pod, unit_rows
 from planners.core.subspace import control_model, reachable_model
 from planners.feedback.value_tree import ValueTree
 from planners.horizon.endings import as_episode, expiry
@@ -36,7 +34,6 @@ from tsa_gym.problem import Problem
 
 _SUBSPACE_ACCURACY = 1e-6
 _LINEAR_ERROR = 3e-4  # in a frame: how far a true path may then lie from the planned one
-_REMEMBERED = 8  # directions of past disturbances
 _MODEL_ERROR = 2e-3  # of the cost, above which a POD basis is improved
 _BASES = 3
 _UNHURRIED = 0.2  # of the time: the least share that a tree narrows itself to fit
@@ -53,7 +50,6 @@ class _Job:
     explore: bool
     starts: list[Path] = field(default_factory=list)
     carried: Path | None = None  # what the plan before does from this state
-    disturbances: Array | None = None
     irreducible: bool = False
 
 
@@ -108,13 +104,13 @@ class Pipeline:
         if previous is not None and previous.path.start <= n <= previous.path.steps.stop:
             job.carried = previous.carry_out(problem, state, steps)
             job.starts.append(job.carried)
-            job.irreducible, far = previous.irreducible, self._learn(job, previous) > FAR
+            job.irreducible, far = previous.irreducible, previous.miss(state, n) > FAR
             job.explore &= n == 0 or far or steps.stop > previous.path.steps.stop
         fresh = job.explore or job.carried is None
         if fresh and self.published is not None:
             job.starts += self._published_start(self.published, state, steps)
         plan = self._plan_in_best_model(job)
-        plan = replace(plan, disturbances=job.disturbances, irreducible=job.irreducible)
+        plan = replace(plan, irreducible=job.irreducible)
         if not plan.path.violations.any():
             why = short_sighted(problem, plan, state) or (
                 failure(problem, plan, state) if fresh else None
@@ -159,7 +155,7 @@ class Pipeline:
         else:
             snapshots = reduce.path_snapshots(problem, self.space, carried)
         for _ in range(_BASES):
-            basis = reduce.pod_basis(state, np.vstack([snapshots, self._known_disturbances(job)]))
+            basis = reduce.pod_basis(state, snapshots)
             model = reduce.galerkin(problem, basis)
             plan = self._plan(model, basis, job)
             stage, true = stage or self._report.stage, self._true_path(plan, job)
@@ -178,10 +174,9 @@ class Pipeline:
         """A deferred plan with its narrow tree."""
         problem, found = self.problem, Polished(plan.path, plan.quadratic, smooth=True)
         scaled = ScaledModel(problem, self.space, problem.initial_state)
-        known, irreducible = plan.disturbances, plan.irreducible
-        plan = assemble(scaled, None, found, self.width, NEVER, self.feedback)
-        self.nodes += 0 if plan.tree is None else plan.tree.n_nodes
-        return replace(plan, disturbances=known, irreducible=irreducible)
+        whole = assemble(scaled, None, found, self.width, NEVER, self.feedback)
+        self.nodes += 0 if whole.tree is None else whole.tree.n_nodes
+        return replace(whole, irreducible=plan.irreducible)
 
     def model_for(self, basis: Array | None) -> Model:
         """The model that a plan with this basis was made in."""
@@ -219,18 +214,12 @@ class Pipeline:
         return expiry(range(self._depth), self.problem.n_steps)
 
     def trees(
-        self,
-        model: Model,
-        basis: Array | None,
-        state: Array,
-        steps: range,
-        deadline: Deadline,
-        disturbances: Sequence[Array] = (),
+        self, model: Model, basis: Array | None, state: Array, steps: range, deadline: Deadline
     ) -> Trees:
         """The trees from the problem's `state`, in a model with this basis."""
         typical = self.problem.initial_state
         if basis is None:
-            scaled = ScaledModel(model, self.space, typical, False, disturbances)
+            scaled = ScaledModel(model, self.space, typical)
         else:
             scaled = ScaledModel(model, self.space, basis @ typical, not self._keeps_entries)
             state = basis @ state
@@ -240,8 +229,7 @@ class Pipeline:
 
     def _plan(self, model: Model, basis: Array | None, job: _Job) -> Plan:
         self._size(None if basis is None else len(basis)).require_within(self.memory_limit)
-        disturbances = list(self._known_disturbances(job))
-        trees = self.trees(model, basis, job.state, job.steps, job.deadline, disturbances)
+        trees = self.trees(model, basis, job.state, job.steps, job.deadline)
         starts = job.starts
         if basis is not None:
             starts = [replace(path, states=path.states @ basis.T) for path in starts]
@@ -306,23 +294,6 @@ class Pipeline:
         if not self._linear:
             self._linear.append(control_model(problem, self._depth, _SUBSPACE_ACCURACY))
         return self._linear[0]
-
-    def _learn(self, job: _Job, previous: Plan) -> float:
-        """How far the state is from the plan. A direction that its frame lacked is remembered."""
-        deviation, rest = previous.locate(job.state, job.steps.start)
-        unexplained = np.linalg.norm(rest) / previous.frame.size if previous.slack < np.inf else 0.0
-        job.disturbances = known = previous.disturbances
-        if previous.slack < unexplained < np.inf and not self.problem.is_linear_quadratic:
-            rows = [unit_rows(rest)] if known is None else [known, unit_rows(rest)]
-            job.disturbances = np.vstack(rows)[-_REMEMBERED:]
-        return float(np.hypot(np.linalg.norm(deviation), unexplained))
-
-    def _known_disturbances(self, job: _Job) -> Array:
-        """Once there has been a disturbance, the grid's smooth modes are likely ones too."""
-        grid, known = self.problem.grid, job.disturbances
-        if known is None or not len(known):
-            return np.zeros((0, self.problem.state_dim))
-        return known if grid is None else np.vstack([pod(grid.modes, 1e-3, _REMEMBERED)[0], known])
 
     def _published_start(self, settings: TreeSettings, state: Array, steps: range) -> list[Path]:
         try:

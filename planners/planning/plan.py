@@ -41,9 +41,7 @@ class Plan:
     expires: int  # the first step that it no longer answers for
     # Whether its narrow tree is left until a state strays from the path.
     deferred: bool = field(default=False, kw_only=True)
-    # What its episode has shown so far: (k, d) directions of disturbances that plans lacked, and
-    # that no POD basis is accurate.
-    disturbances: Array | None = field(default=None, kw_only=True)
+    # Whether its episode has shown that no POD basis is accurate.
     irreducible: bool = field(default=False, kw_only=True)
 
     @cached_property
@@ -77,6 +75,12 @@ class Plan:
         deviation = (self.reduced(state) - planned) @ self.frame.coordinates
         explained = planned + deviation @ self.frame.directions
         return deviation, state - self.lifted(explained)
+
+    def miss(self, state: Array, n: int) -> float:
+        """How far the state is from the path, in all that matters, as a share of its size."""
+        deviation, rest = self.locate(state, n)
+        unexplained = np.linalg.norm(rest) / self._size if self.slack < np.inf else 0.0
+        return float(np.hypot(np.linalg.norm(deviation), unexplained))
 
     def distance(self, state: Array, n: int) -> float:
         """At most 1 if the plan covers this state. An episode's start has to be its own."""

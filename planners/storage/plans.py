@@ -20,7 +20,7 @@ from planners.storage.trees import tree_arrays, tree_from
 _AXES = {
     "limits": "4",
     "flags": "2",
-    "disturbances": "k d",
+    "disturbances": "k d",  # no longer written; it only steered the making of later plans
     "basis": "z d",
     "states": "L z",
     "controls": "H m",
@@ -54,8 +54,6 @@ def plan_arrays(plan: Plan) -> Arrays:
     arrays |= {name: getattr(plan.path, name) for name in _PATH}
     arrays |= {name: getattr(plan.frame, name) for name in _FRAME}
     arrays["flags"] = np.array([plan.deferred, plan.irreducible], float)
-    if plan.disturbances is not None:
-        arrays["disturbances"] = plan.disturbances
     if plan.basis is not None:
         arrays["basis"] = plan.basis
     if plan.terms is not None:
@@ -92,7 +90,6 @@ def plan_from(arrays: Arrays, pipeline: Pipeline) -> Plan:
     model = pipeline.model_for(basis)
     plan = Plan(model, pipeline.space, basis, path, frame, terms, tree, radius, slack, int(expires))
     deferred, irreducible = map(bool, arrays.get("flags", (0, 0)))
-    disturbances = arrays.get("disturbances")
-    plan = replace(plan, deferred=deferred, disturbances=disturbances, irreducible=irreducible)
+    plan = replace(plan, deferred=deferred, irreducible=irreducible)
     values = group(arrays, "tree")
     return TreePlan.around(plan, tree_from(values, pipeline, Noise())) if values else plan
