@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-SOME, MOST = 1e-4, 1e4  # like every damping here, in units of the cost's variation
+_SOME, MOST = 1e-4, 1e4  # like every damping here, in units of the cost's variation
 
 
 class Damping:
@@ -53,7 +53,7 @@ class Damping:
 
     def stiffen(self, lacking: float, length: float, moved: bool) -> None:
         """The step was best at this length, and its model lacked this much curvature along it."""
-        most = max(self.value, SOME) * 10 / length
+        most = max(self.value, _SOME) * 10 / length
         raised = float(np.fmin(self.value + max(lacking, self.value) / 2, most))
         # No damping shortens a step that only closes gaps, so one that moved is not at an end.
         self._values[self.exact] = min(raised, MOST / 100) if moved else raised

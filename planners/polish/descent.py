@@ -8,7 +8,7 @@ import numpy as np
 from planners.core.frame import Frame, ScaledModel
 from planners.core.path import Path
 from planners.polish.constraints import MARGIN, TOLERANCE, ConstraintRows
-from planners.polish.damping import MOST, SOME, Damping
+from planners.polish.damping import MOST, Damping
 from planners.polish.expansion import Expansion, Site
 from planners.polish.local_models import LocalModels
 from planners.polish.newton import LocalModel
@@ -135,10 +135,7 @@ class Descent:
         tolerance += float((np.abs(solution.costates) * self._rounding).sum())
         if self._verdict.saving > tolerance or abs(self._verdict.removed) > self._least_gaps:
             return self.step(1.0)
-        if damping.value <= SOME or damping.forced:
-            self._settle()
-        else:  # the promise may be small only because the damping is large
-            damping.scale(0.01)
+        self._settle()
         return None
 
     def step(self, length: float) -> Step:
@@ -154,8 +151,6 @@ class Descent:
         local, verdict, x = self.local, self._verdict, self.solution.x
         shares = local.kept(self.solution, verdict, trials, _FUNNEL * 0.97**self.iterations)
         chosen, kept = int(shares.argmax()), shares.max()
-        if not local.gaps_allowed and self.guess.gaps.any() and kept > -np.inf:
-            kept = 1.0  # any true path is better than a guess with gaps
         slight = (
             verdict.saving < self._accuracy.noise * self._scale
             and abs(verdict.removed) < self._least_gaps
@@ -207,15 +202,11 @@ class Descent:
 
     def _settle(self) -> None:
         """No step promises more. That is convergence, unless the model or a price is to blame."""
-        assert self.local is not None and self.solution is not None
-        paid = self.local.multipliers(self.solution) > self._prices[0] / 2
         if not self._linear and self._models.stale(self.path):
             self._models.refresh = True
         elif not self.feasible and len(self._prices) > 1:
             self._prices.pop(0)
             self._records = np.full(2, np.inf)
-        elif self.feasible and self._models.margins[paid].any():  # no room, as in an equality
-            self._models.margins[paid] = 0.0
         else:
             self.converged = True
 

@@ -50,9 +50,6 @@ def evaluate(
     path, counts = batch[0].path, [probes.moves.shape[-2] for probes in batch]
     depth, ends = len(path.controls), np.cumsum(counts).tolist()
     together = _BLOCK // (ends[-1] * path.states.shape[1])
-    # Where one path's levels can fill a block, sharing it saves no call and adds many reads.
-    if len(batch) > 1 and together < (depth / len(batch) if autonomous else 1):
-        return [evaluate(function, autonomous, space, [probes])[0] for probes in batch]
     sources = [_points(probes, space) for probes in batch]
     blocks = []
     for first in range(0, depth, together or 1):
