@@ -16,7 +16,6 @@ from planners.core.units import relative_units
 from tsa_gym.arrays import Array
 
 SMALL_STATE = 16  # up to this many unknowns, all are coordinates, each in its own units
-MIXED_STATE = 64  # the same up to this many, if they lie on no grid and are linear
 _TOLERANCE = 1e-3  # of the POD; the cost's error is of the order of its square
 _NUDGE = 0.01
 _OFFSET, _MOST_OFFSET = 4, 1e3  # times its motion, a size is an offset; and how far it may shrink

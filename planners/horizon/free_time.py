@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from planners.core.path import Path, best, retimed
 from planners.horizon.endings import Absorbing, cut, ending, ending_at, padded
 from planners.polish.facets import with_facets
-from planners.polish.polish import Polished, polish
+from planners.polish.polish import Polished, better, polish
 from planners.polish.quadratic import Quadratic, Terms
 from planners.search.finite import search_finite
 from planners.search.search import regrow
@@ -35,16 +35,13 @@ def search_free_time(trees: Trees, guesses: list[Path], explore: bool, polishing
 
     Its path spans all the trees' steps, and stands still once its episode has ended.
     """
-    model, finite = trees.scaled.model, trees.scaled.space.members is not None
+    finite = trees.scaled.space.members is not None
     lengths = _Lengths(trees, (_over_a_set if finite else _polished) if polishing else _by_trees)
     for guess in trees.replay(*(guess.controls for guess in guesses)) if guesses else []:
         lengths.improve(guess, thorough=False)
     if explore or lengths.best is None or lengths.best.path.merit[0] > 0:
         for route in _routes(trees, lambda: lengths.best and lengths.best.path, explore):
-            found = lengths.best
-            # Over a finite set a descent is only more trees, so a worse route is not worth one.
-            if not (finite and found and found.path.merit <= cut(model, route).merit):
-                lengths.improve(route, thorough=True)
+            lengths.improve(route, thorough=True)
     if trees.deadline.remaining < 0:
         trees.limit = "time_budget"
     found = lengths.best
@@ -100,11 +97,8 @@ class _Lengths:
             self._solved(path, most, arrives=False)
         depth = most if thorough and not ends else 1 + int(values.argmin())
         arrival = self._solved(path, depth, arrives=True)
-        # Where an earlier plan went on, and ending is possible but dearer, `until` marks a failure.
-        shunned = arrival and not arrival.path.merit[0] and _best(arrival, self.best) is not arrival
-        if thorough or ends or not shunned:
-            self._vary(arrival, depth, max(depth // (8 if ends else 2), 1) if thorough else 1)
-        self.best = _best(self.best, Polished(path, stage="tree"))
+        self._vary(arrival, depth, max(depth // (8 if ends else 2), 1) if thorough else 1)
+        self.best = better(self.best, Polished(path, stage="tree"))
 
     def _vary(self, centre: Polished | None, depth: int, stride: int) -> None:
         """A stride that gains is doubled, and one that gains neither way is halved."""
@@ -114,7 +108,7 @@ class _Lengths:
                 other = min(max(depth + way * stride, 1), len(self._trees.steps))
                 found = None if other in tried else self._solved(centre.path, other, True)
                 tried.add(other)
-                if found is not None and _best(centre, found) is found:
+                if found is not None and better(centre, found) is found:
                     centre, depth, sign, stride = found, other, way, stride * growth
                     break
             else:
@@ -138,8 +132,8 @@ class _Lengths:
             if found is None:
                 break
             true = self._true(found)
-            self.best = _best(self.best, true)
-            if ending(model, found.path) == steps.stop or (true and _best(true, found) is true):
+            self.best = better(self.best, true)
+            if ending(model, found.path) == steps.stop or (true and better(true, found) is true):
                 break
         return found
 
@@ -167,7 +161,7 @@ def _polished(trees: Trees, guess: Path) -> Polished | None:
     if found is None or found.trouble or found.path.violations.any():
         start = guess if found is None else found.path
         if trees.deadline.remaining > 0 and (scaled := with_facets(trees.scaled, start)):
-            found = _best(polish(scaled, [start], trees.deadline), found)
+            found = better(polish(scaled, [start], trees.deadline), found)
     return found and found._replace(stage="tree, then polish")
 
 
@@ -179,17 +173,6 @@ def _by_trees(trees: Trees, guess: Path) -> Polished:
     if trees.scaled.space.members is not None:
         return Polished(search_unpolished(trees, [guess], explore=False), stage="tree")
     return Polished(regrow(trees, trees.replay(guess.controls)[0]), stage="tree")
-
-
-def _best(*found: Polished | None) -> Polished | None:
-    """The first, unless a later one is better by more than the polish's accuracy."""
-    leader = None
-    for each in filter(None, found):
-        violation, cost = each.path.merit
-        slack = 1e-7 * each.path.cost_scale if cost < np.inf else 0.0
-        if leader is None or (violation, cost + slack) < leader.path.merit:
-            leader = each
-    return leader
 
 
 def _over(quadratic: Quadratic, path: Path) -> Quadratic:

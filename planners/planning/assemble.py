@@ -48,8 +48,6 @@ def assemble(
         radius = max(reach, _LEAST_RADIUS, radius)
     elif not bounded and not found.smooth:
         radius = max(radius, _rounding_drift(scaled, path, frame.coordinates))
-        # Planning again for so small a change would only stop short again.
-        radius = max(radius, _LEAST_RADIUS) if found.trouble and quadratic else radius
     slack = max(radius / 4, min(radius, coarseness * ON_PATH))
     if linear:
         slack = slack if bounded else np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from planners.core.budget import NEVER, Deadline
 from planners.core.controls import ControlSpace
 from planners.core.errors import InfeasibleError
-from planners.core.frame import MIXED_STATE, SMALL_STATE, ScaledModel
+from planners.core.frame import SMALL_STATE, ScaledModel
 from planners.core.linear import LinearModel
 from planners.core.model import Model
 from planners.core.path import Path, replay
@@ -32,8 +32,8 @@ from tsa_gym.arrays import Array
 from tsa_gym.guard import dropped_errors
 from tsa_gym.problem import Problem
 
+_MIXED_STATE = 64  # unknowns up to which a linear model on no grid keeps each in its own units
 _SUBSPACE_ACCURACY = 1e-6
-_LINEAR_ERROR = 3e-4  # in a frame: how far a true path may then lie from the planned one
 _MODEL_ERROR = 2e-3  # of the cost, above which a POD basis is improved
 _BASES = 3
 _UNHURRIED = 0.2  # of the time: the least share that a tree narrows itself to fit
@@ -194,7 +194,7 @@ class Pipeline:
     def _keeps_entries(self) -> bool:
         """Whether a linear model's entries may differ in units, so that none can be dropped."""
         problem = self.problem
-        most = SMALL_STATE if problem.grid is not None else MIXED_STATE
+        most = SMALL_STATE if problem.grid is not None else _MIXED_STATE
         return problem.is_linear_quadratic and problem.state_dim <= most
 
     @property
@@ -255,8 +255,6 @@ class Pipeline:
         plan = replace(plan, model=model, path=uncharged(model, plan.path, trees))
         self.nodes += trees.nodes + (0 if plan.tree is None else plan.tree.n_nodes)
         self._first_infeasible = trees.first_infeasible
-        if not self.polishing and model.matrices is not None and self.reduces_exactly:
-            plan = replace(plan, radius=max(plan.radius, _LINEAR_ERROR))
         return replace(plan, deferred=deferred) if values is None else TreePlan.around(plan, values)
 
     def _search(

@@ -6,16 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from planners.core.budget import Deadline
 from planners.core.frame import ScaledModel
 from planners.core.model import altered
 from planners.core.path import Path
+from planners.polish.polish import Polished, better, polish
 from tsa_gym.arrays import Array
 
 _PAIRS = 6  # of opposite sides that a constraint is seen from
-_REACH = 0.03  # of those sides, in the frame
+# Of those sides, in the frame, for each polish in turn: a kink may be a whole Newton step away.
+_REACHES = (0.03, 1.0, 0.03)
 
 
-def with_facets(scaled: ScaledModel, path: Path, reach: float = _REACH) -> ScaledModel | None:
+def along_facets(scaled: ScaledModel, found: Polished, deadline: Deadline) -> Polished:
+    """Polish again, in case it was a kink in a constraint that stopped the polish."""
+    for reach in _REACHES:
+        if not found.trouble or deadline.remaining < 0:
+            break
+        if pieces := with_facets(scaled, found.path, reach):
+            latest = polish(pieces, [found.path], deadline)
+            found = better(found, latest and latest._replace(stage=found.stage)) or found
+    return found
+
+
+def with_facets(scaled: ScaledModel, path: Path, reach: float = _REACHES[0]) -> ScaledModel | None:
     """The model with more rows for each inequality g: 2·g(x + z) − g(x + 2z), for several z.
 
     Such a row is the piece of g that holds at x + z, continued back to x. It has no kink where g

@@ -33,6 +33,17 @@ class Polished(NamedTuple):
     stage: str = "polish"
 
 
+def better(*found: Polished | None) -> Polished | None:
+    """The first, unless a later one is better by more than the polish's accuracy."""
+    leader = None
+    for each in filter(None, found):
+        violation, cost = each.path.merit
+        slack = 1e-7 * each.path.cost_scale if cost < np.inf else 0.0
+        if leader is None or (violation, cost + slack) < leader.path.merit:
+            leader = each
+    return leader
+
+
 def polish(
     scaled: ScaledModel,
     guesses: list[Path],

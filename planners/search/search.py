@@ -9,15 +9,14 @@ import numpy as np
 
 from planners.core.model import Model
 from planners.core.path import Path, best, replayed, retimed
-from planners.polish.facets import with_facets
-from planners.polish.polish import OUT_OF_TIME, Polished, polish
+from planners.polish.facets import along_facets
+from planners.polish.polish import OUT_OF_TIME, Polished, better, polish
 from planners.search.trees import WORTHWHILE, Trees, gains
 
 FAR = 0.3  # of the state's size: a state this far from a path may lie in another basin
 _STARTS = 8  # polished in a round
 _LEAVES = 256  # from which those are picked
 _SAME = 0.01  # of the cost: a round that comes this near to the best path has found it again
-_KINK_REACHES = (0.03, 1.0, 0.03)  # in the frame: a kink may also lie a whole Newton step away
 _CHORD_ENDS = 24
 _EASY = 10  # Newton steps; a polish that needs more hints at other basins
 _RETIMINGS = 5
@@ -34,7 +33,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
     widths = trees.rounds(lambda: found and found.path, lambda: _doubtful(trees, found))
     for width in widths if explore else [trees.first_width]:
         latest = _round(trees, width, guesses, found)
-        found = _better(found, latest)
+        found = better(found, latest)
         trees.confirms = bool(latest and found and not gains(found.path, latest.path, _SAME))
         guesses = []
     trees.require_finite(found and found.path)
@@ -43,7 +42,7 @@ def search(trees: Trees, guesses: list[Path], explore: bool) -> Polished:
         found = _at_other_times(trees, found)
     if found.trouble and (refined := regrow(trees, found.path)) is not found.path:
         regrown = Polished(refined, trouble=found.trouble, stage="regrowth")
-        found = _better(_polish(trees, [], [refined]), regrown) or found
+        found = better(_polish(trees, [], [refined]), regrown) or found
     return found
 
 
@@ -104,14 +103,9 @@ def _round(
     else:
         found = _polish(trees, guesses, starts[:1])
         if found is None or _suspect(trees, found, starts):
-            found = _better(found, _polish(trees, [trees.still], starts[1:], found))
-    if (
-        found
-        and found.trouble
-        and trees.scaled.model.is_constrained
-        and trees.deadline.remaining > 0
-    ):
-        found = _on_facets(trees, found)
+            found = better(found, _polish(trees, [trees.still], starts[1:], found))
+    if found and trees.scaled.model.is_constrained:
+        found = along_facets(trees.scaled, found, trees.deadline)
     if found is None and rival is not None:  # none could catch up with it
         return None
     return _checked(
@@ -146,16 +140,6 @@ def _polish(
     return found
 
 
-def _better(first: Polished | None, second: Polished | None) -> Polished | None:
-    """The first, unless the second is better by more than the polish's accuracy."""
-    if first is None or second is None:
-        return first or second
-    (violation, cost), slack = first.path.merit, 1e-7 * first.path.cost_scale
-    if first.trouble and not second.trouble:  # one that stopped short may lie inside a margin
-        slack *= -100
-    return second if second.path.merit < (violation, cost - slack) or cost == np.inf else first
-
-
 def _ending(path: Path) -> float:
     """The cost of the path's last tenth."""
     last = len(path.costs) // 10 + 2
@@ -163,12 +147,11 @@ def _ending(path: Path) -> float:
 
 
 def _suspect(trees: Trees, found: Polished, leaves: list[Path]) -> bool:
-    """Whether the best leaf's polish was hard, has run away, or ends far worse than another."""
-    path, sizes = found.path, trees.scaled.sizes
-    ran_away = sizes(path.states).max() > 100 * sizes(path.states[:1]).max()
+    """Whether the best leaf's polish was hard, or ends far worse than another."""
+    path = found.path
     far_better = _ending(path) - max(0.05 * path.cost_scale, 0.75 * abs(_ending(path)))
     outdone = any(_ending(leaf) < far_better for leaf in leaves)
-    return bool(found.trouble or found.iterations > _EASY or ran_away or outdone)
+    return bool(found.trouble or found.iterations > _EASY or outdone)
 
 
 def _starts(trees: Trees, leaves: list[Path], count: int) -> list[Path]:
@@ -180,22 +163,12 @@ def _starts(trees: Trees, leaves: list[Path], count: int) -> list[Path]:
     places = ((places - trees.state) / (trees.scaled.sizes(places[0]) + 1e-300)).reshape(
         len(leaves), -1
     )
-    places = np.tanh(places / 2)  # a path that has run away is no more interesting for its speed
     chosen = list(dict.fromkeys([0, int(np.argmin([_ending(leaf) for leaf in leaves]))]))
     distances = np.min([np.abs(places - places[i]).sum(axis=1) for i in chosen], axis=0)
     while len(chosen) < count and distances.max() > 0:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.abs(places - places[chosen[-1]]).sum(axis=1))
     return [leaves[i] for i in chosen]
-
-
-def _on_facets(trees: Trees, found: Polished) -> Polished:
-    """Polish again, in case it was a kink in a constraint that stopped the polish."""
-    for reach in _KINK_REACHES:
-        scaled = with_facets(trees.scaled, found.path, reach) if found.trouble else None
-        latest = None if scaled is None else polish(scaled, [found.path], trees.deadline)
-        found = _better(found, latest and latest._replace(stage=found.stage)) or found
-    return found
 
 
 def _at_other_times(trees: Trees, found: Polished) -> Polished:
@@ -211,7 +184,7 @@ def _at_other_times(trees: Trees, found: Polished) -> Polished:
             for size in (-0.7, 0.7)
         ]
         guesses = [retimed(path, levels + wave) for wave in waves]
-        latest = _better(found, polish(trees.scaled, guesses, trees.deadline, distinct=True))
+        latest = better(found, polish(trees.scaled, guesses, trees.deadline, distinct=True))
         if latest is found or latest is None or trees.deadline.remaining < 0:
             break
         found, path = latest._replace(stage=found.stage), latest.path

@@ -24,10 +24,8 @@ def search_unpolished(trees: Trees, guesses: list[Path], explore: bool) -> Path:
         if width > trees.first_width:
             leaves, routes = trees.cover(width, 1, best(*paths), hold=int(finite))
         else:
-            holds, routes = sorted({1, max(len(trees.steps) // _LEVELS, 1)}), paths[:1]
-            leaves = [
-                p for hold in holds for p in trees.explore(trees.width or _WIDER * width, hold, 1)
-            ]
+            hold = 1 if finite else max(len(trees.steps) // _LEVELS, 1)
+            leaves, routes = trees.explore(trees.width or _WIDER * width, hold, 1), paths[:1]
         latest = best(*leaves, *routes) if leaves else path
         paths.append(latest if finite or latest.cost == np.inf else regrow(trees, latest))
     return trees.require_finite(best(*paths))
