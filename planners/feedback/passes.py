@@ -8,14 +8,13 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.controls import Branching
-from planners.core.model import advance_finite
 from planners.core.path import Feedback, Path
 from planners.feedback.choose import evaluations, tries
-from planners.feedback.nodes import Followers, Sites, cover, joined
+from planners.feedback.nodes import Followers, cover, joined
 from planners.feedback.pricing import Pricing
 from planners.feedback.sweep import sweep
 from planners.feedback.value_tree import Steering, ValueTree
-from planners.feedback.world import Mean, Rollouts, World
+from planners.feedback.world import Rollouts, World
 from planners.tree.felt import Felt
 from tsa_gym.arrays import Array
 
@@ -36,11 +35,6 @@ class Candidate(NamedTuple):
     trial: Rollouts
     regret: float  # of the policy before it, as a share of `scale`
     scale: float  # of an episode's cost
-
-    @property
-    def cost(self) -> Mean:
-        """The mean cost with the price of breaches, which is what the tree's values estimate."""
-        return Mean.of(self.trial.charged(self.tree.price))
 
 
 @dataclass(eq=False)
@@ -72,22 +66,20 @@ class Passes:
         that memory allows.
         """
         first, widest = _FIRST_WIDTHS[self.felt.gauge.shape[1] > 1], min(width or _WIDEST, room)
-        nodes, best, tried, stalls = min(first, widest), None, list[Candidate](), 0
-        settled = False
+        nodes, tried, stalls, settled = min(first, widest), list[Candidate](), 0, False
         while len(tried) < _MOST_PASSES:
             self.deadline.report(f"expected values, at width {nodes:,}")
-            latest = self.run(best, nodes, pricing.price, pricing.episodes(len(tried)))
+            before = tried[-1] if tried else None
+            latest = self.run(before, nodes, pricing.price, pricing.episodes(len(tried)))
             if latest is None:
                 self.limit = "time_budget"
                 break
             tried.append(latest)
-            if best is None or not _clearly_worse(latest, best):
-                best = latest
-                pricing.learn(latest.trial.risk, len(tried))
+            pricing.learn(latest.trial.risk, len(tried))
             # The first tree was grown around a plan, so it always gets a second.
             # Each pass takes as long as all before it, so a wide one is asked to gain more.
             enough = min(_SETTLED * max(nodes / 512, 1), DOUBTFUL / 2)
-            settled |= len(tried) > 1 and best is latest and _agree(tried[-2], latest, enough)
+            settled |= before is not None and _agree(before, latest, enough)
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
                 gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret
@@ -100,9 +92,10 @@ class Passes:
                     continue
             if pricing.found:
                 break
-        dearest = max((each.tree.price for each in tried), default=0.0)
-        chosen = pricing.cheapest([each.trial for each in tried], dearest)
-        return best if chosen is None else tried[chosen]
+        if not tried:
+            return None
+        dearest = max(each.tree.price for each in tried)
+        return tried[pricing.cheapest([each.trial for each in tried], dearest)]
 
     def run(
         self, before: Candidate | None, width: int, price: float, episodes: int
@@ -110,25 +103,20 @@ class Passes:
         """One pass. The first covers more, and its followers are drawn towards the path."""
         world, gauge, path = self.world, self.felt.gauge, self.path
         followers = Followers(world, self.feedback, gauge, self.span, self._rng, path.states)
-        guide, ceiling, covering = None, path.cost + path.cost_scale, width // 2
+        guide, covering = None, width // 2
         if before is not None:
-            levels, ceiling = before.tree.levels, before.cost.mean + path.cost_scale / 2
-            followers.feedback, followers.reference, covering = (
-                before.tree.controls,
-                None,
-                width // 3,
-            )
+            levels, covering = before.tree.levels, width // 3
+            followers.feedback, followers.reference = before.tree.controls, None
 
             def guide(level: int, states: Array) -> Array:
                 return levels[level].surface(levels[level].chart(states))
 
-        ceilings = np.full(len(path.states), ceiling) if path.costs.min() >= 0 else None
         nodes = followers.grow(width * 4 // 5)
-        covered = cover(world, gauge, self.branch, max(covering, 1), guide, ceilings, self._rng)
+        covered = cover(world, gauge, self.branch, max(covering, 1), guide, self._rng)
         nodes = joined(nodes, [covered, self._earlier], width)
         self._earlier = [self._rng.permutation(sites.states)[::2] for sites in nodes[1:]]
         centres = np.array([np.median(sites.taken, axis=0) for sites in nodes[:-1]])
-        steering = Steering(world.space.nearest(centres), self.span, self._finest(nodes))
+        steering = Steering(world.space.nearest(centres), self.span, self.span / 8)
         swept = sweep(world, self.felt, nodes, steering, price, self.interpolation, self.deadline)
         if swept is None:
             return None
@@ -146,24 +134,6 @@ class Passes:
         each = world.roots.shape[1] + 40 + min(self.felt.gauge.shape[1], 14) ** 2
         return 1.5 * width * len(world.steps) * (controls + 32) * each
 
-    def _finest(self, nodes: list[Sites]) -> Array:
-        """For each input, the change that moves a state by a quarter of the episodes' spread."""
-        world, gauge, level = self.world, self.felt.gauge, len(nodes) // 2
-        if world.space.members is not None:
-            return self.span
-        sites, n = nodes[level], world.steps[level - 1]
-        centre, spread = (
-            nodes[level - 1].taken[0],
-            np.linalg.norm((sites.faithful @ gauge).std(axis=0)),
-        )
-        moves = world.space.inward(centre, 0.1 * self.span)
-        controls = world.space.nearest(np.vstack([centre + moves, centre]))
-        after = advance_finite(
-            world.model, np.tile(nodes[level - 1].faithful[0], (len(controls), 1)), controls, n
-        )[0]
-        effects = 10 * np.linalg.norm((after[:-1] - after[-1]) @ gauge, axis=1)
-        return self.span * np.clip(spread / 4 / np.maximum(effects, 1e-300), 1e-4, 1.0)
-
 
 def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:
     """Two coarse trees can share a bias, and so a policy. Their values then still differ."""
@@ -172,9 +142,3 @@ def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:
     if -change.mean > max(_SETTLED * latest.scale, change.error):  # its episodes are still gaining
         return False
     return latest.regret < enough and abs(new - old) < 2 * enough * latest.scale
-
-
-def _clearly_worse(latest: Candidate, best: Candidate) -> bool:
-    """A later tree is the wider, and was grown in a better place, so it wins a close race."""
-    change = latest.trial.excess(best.trial, latest.tree.price)
-    return change.mean > 2 * change.error + 0.01 * abs(best.cost.mean)

@@ -42,10 +42,12 @@ class Pricing:
         self._history = [*self._history[done == 2 :], (self.price, risk)]  # the first is rough
         if risk <= self.risk:
             self.found = self.price * (self.risk - risk) < _WORTHWHILE * self.scale
-        else:  # a much higher price may have bought next to no safety
-            stalled = any(5 * p < self.price and risk > 0.9 * r for p, r in self._history)
-            self.found = stalled or self.price == _DEAREST * self.scale
-        self.price = min(self.price * self._factor(self.risk), _DEAREST * self.scale)
+        else:
+            self.found = self.price == _DEAREST * self.scale
+        # The risk falls about as the price rises. The step is damped, and aims a little inside.
+        excess = np.log((risk + self.risk / 100) / (0.9 * self.risk))
+        factor = float(np.exp(np.clip(0.8 * excess, -2.0, 2.0)))
+        self.price = min(self.price * factor, _DEAREST * self.scale)
         # Where one route gives way to another the risk jumps, and no price between them will do.
         safe = min((price for price, r in self._history if r <= self.risk), default=np.inf)
         unsafe = max((price for price, r in self._history if r > self.risk), default=0.0)
@@ -55,13 +57,14 @@ class Pricing:
                 self.price if unsafe < self.price < safe else np.sqrt(unsafe * safe) or safe
             )
 
-    def cheapest(self, trials: Sequence[Rollouts], dearest: float) -> int | None:
+    def cheapest(self, trials: Sequence[Rollouts], dearest: float) -> int:
         """Which trial is best, of those that meet the risk or else that chance could make safest.
 
-        The first pass is too rough to count. `dearest` is the highest price that was tried.
+        The first pass is too rough to count, and with no `risk` the last is the best. `dearest` is
+        the highest price that was tried.
         """
         if self.risk is None or len(trials) < 2:
-            return None
+            return len(trials) - 1
         risks = {i: min(trial.risk, 1.0) for i, trial in enumerate(trials) if i}
         least = min(risks.values())
         most, price = self.risk, 0.0
@@ -69,11 +72,3 @@ class Pricing:
             most, price = least + np.sqrt(least * (1 - least) / _MANY), dearest
         safe = (i for i, risk in risks.items() if risk <= most)
         return min(safe, key=lambda i: trials[i].charged(price).mean())
-
-    def _factor(self, wanted: float) -> float:
-        """A secant step on the logarithms of price and risk, aimed a little inside the limit."""
-        prices, risks = np.log(np.array(self._history[-2:]) + np.array([0.0, wanted / 100])).T
-        slope = 0.8
-        if np.ptp(prices) > 0.25:
-            slope = 1 / np.clip((risks[0] - risks[1]) / (prices[1] - prices[0]), 0.4, 3.0)
-        return float(np.exp(np.clip(slope * (risks[-1] - np.log(0.9 * wanted)), -2.0, 2.0)))

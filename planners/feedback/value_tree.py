@@ -25,7 +25,7 @@ class Steering(NamedTuple):
 
     centres: Array  # (H, m)
     span: Array  # (m,): it looks within two of these
-    finest: Array  # (m,): the change that moves a state by a small part of the nodes' spread
+    finest: Array  # (m,): the probes of its last round are at most this far apart
     confined: bool = False  # whether it must stay within the two spans
 
 
@@ -109,9 +109,7 @@ class ValueTree:
             return choose(exact, len(states), self.space, plan)
         controls = choose(partial(self.outcomes, states, n), len(states), self.space, plan)[0]
         spacing = np.maximum(plan.spacings[-1], self._finest)
-        if (
-            len(plan.first) == 1
-        ):  # with no grid to start from, the search may have ended further off
+        if len(plan.first) == 1:  # with no grid to start from, the search may end further off
             controls = improve(exact, self.space, controls, 2 * spacing)[0]
         return improve(exact, self.space, controls, spacing)
 

@@ -214,7 +214,7 @@ class Trees:
             branch, width = repeated(branch, lambda nodes: times), 2 * width // max(times, 1)
         options: dict[str, Any] = {"hold": hold, "guide": self._guides.get(hold)}
         if known is not None and not self.scaled.model.is_constrained and known.costs.min() >= 0:
-            options["ceilings"] = np.full(len(known.states), _CEILING * known.cost)
+            options["ceiling"] = _CEILING * known.cost
         tree = self._grow(branch, width, gauge, keep_edges=gauge, **options)
         model, routes = self.scaled.model, []
         leaves = tree.paths(model, self.state, self.steps.start, count)

@@ -126,7 +126,7 @@ def grow(
     *,
     guide: Guide | None = None,
     disturb: Disturbance | None = None,
-    ceilings: Array | None = None,
+    ceiling: float = np.inf,
     hold: int = 1,
     along: Array | None = None,
     keep_trails: bool = False,
@@ -137,8 +137,8 @@ def grow(
 
     Children rank by cost so far plus the guide's estimate, or else plus the terminal cost.
     Infeasible children are cut while one is feasible, unless noise may have made them so. So are
-    those that have spent more than their level's entry in the (H + 1,) `ceilings`. `keep_edges` is
-    a (d, q) gauge in which to record all children.
+    those that have spent more than the `ceiling`. `keep_edges` is a (d, q) gauge in which to record
+    all children.
 
     An edge spans `hold` steps, over which its control stays the same, or changes as the (H, m)
     controls `along` do. Where one step moves a state much less than a cell, that is what lets a
@@ -173,7 +173,7 @@ def grow(
             violated[violated < 1e-12 * violated[violated < np.inf].max(initial=0.0)] = 0.0
         if not violated.all():
             alive, violated = alive[violated == 0], violated[violated == 0]
-        if ceilings is not None and (within := children.spent[alive] <= ceilings[stop]).any():
+        if ceiling < np.inf and (within := children.spent[alive] <= ceiling).any():
             alive, violated = alive[within], violated[within]
         kept = alive[select(children.states[alive], ranks[alive], violated, allowed)]
         if keep_edges is not None:
