@@ -3,8 +3,10 @@
 import numpy as np
 
 from planners.core.budget import Deadline
-from planners.core.frame import ScaledModel
+from planners.core.frame import Frame, ScaledModel
+from planners.core.model import Model
 from planners.core.path import Path
+from planners.core.pod import unit_rows
 from planners.feedback.narrow import EXTENTS, WIDTH, grow_narrow
 from planners.horizon.endings import ending, expiry
 from planners.planning.plan import ON_PATH, Plan
@@ -39,8 +41,9 @@ def assemble(
     bounded = model.is_constrained or model.until is not None
     tree, radius = None, coarseness * (MARGIN / 2 if bounded else ON_PATH)
     if not bounded and space.members is not None:
-        # A deviation far smaller than what one switch of the controls does changes no decision.
-        radius = max(_SWITCH_SHARE * _switch_effect(scaled, found, frame.coordinates), radius)
+        # A deviation changes no decision if it stays far below what a switch of the controls does.
+        switch = _switch_effect(scaled, path, frame.coordinates)
+        radius = max(_SWITCH_SHARE * switch / _growth(model, path, frame), radius)
     elif not bounded and found.smooth and quadratic and feedback and deadline.remaining > 0:
         # A linear model's quadratic fails only where bounds begin or cease to bind, which shows.
         extent = 1.0 if linear and feedback == "rbf" else EXTENTS[feedback]
@@ -75,12 +78,30 @@ def _rounding_drift(scaled: ScaledModel, path: Path, coordinates: Array) -> floa
     return drift if drift < np.inf else 0.0
 
 
-def _switch_effect(scaled: ScaledModel, found: Polished, coordinates: Array) -> float:
+def _switch_effect(scaled: ScaledModel, path: Path, coordinates: Array) -> float:
     """The least that changing the first control to a neighbouring one moves the state."""
-    path, space = found.path, scaled.space
+    space = scaled.space
     moves = np.diag(space.spacing)
     others = space.nearest(path.controls[0] + np.vstack([moves, -moves]))
     after = scaled.model.next_states(np.tile(path.states[0], (len(others), 1)), others, path.start)
     effects = np.linalg.norm((after - path.states[1]) @ coordinates, axis=1)
     effects = effects[(effects > ON_PATH) & (effects < np.inf)]
     return float(effects.min()) if effects.size else 0.0
+
+
+def _growth(model: Model, path: Path, frame: Frame) -> float:
+    """The most that any stretch of the path magnifies a small deviation, under its own controls.
+
+    The best path may run along the very edge of what the controls can hold.
+    """
+    change, since, most = np.random.default_rng(0).normal(size=len(frame.directions)), 1.0, 1.0
+    for level, n in enumerate(path.steps):
+        change = _LEAST_RADIUS * unit_rows(change)
+        beside = path.states[level, None] + change @ frame.directions
+        after = model.next_states(beside, path.controls[level, None], n)[0]
+        change = (after - path.states[level + 1]) @ frame.coordinates
+        if not (factor := float(np.linalg.norm(change)) / _LEAST_RADIUS) < np.inf:
+            return np.inf
+        since = max(since * factor, 1.0)
+        most = max(most, since)
+    return most
