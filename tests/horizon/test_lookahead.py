@@ -90,3 +90,21 @@ def test_a_tree_of_expected_values_counts_the_rest_and_is_saved(tmp_path):
 def test_a_loop_that_still_diverges_is_warned_of():
     with pytest.warns(PlanWarning, match="lookahead"):
         cost(balance(control_bounds=(-0.5, 0.5)), lookahead=16)
+
+
+def test_an_input_that_earns_is_kept_within_its_bounds_beyond_the_window():
+    problem = balance(
+        running_cost=lambda y, u, t: y[:, 0] ** 2 + 0.3 * u[:, 0], control_bounds=(-3, 3)
+    )
+    assert cost(problem, lookahead=4) < 0.75 * cost(problem) < 0
+
+
+def test_an_unstable_entry_that_stays_at_zero_spoils_nothing():
+    def linear(growth):
+        return Problem.linear_quadratic(
+            A=np.block([[A, np.zeros((2, 1))], [0, 0, growth]]), B=np.vstack([B, 0]), R=1,
+            Q=np.diag([1.0, 0, 0]), initial_state=[*START, 0], scheme="discrete", dt=DT, horizon=60,
+            control_bounds=(-20, 20),
+        )  # fmt: skip
+
+    assert cost(linear(8.0), lookahead=80) == pytest.approx(exact_optimum(linear(0.5)), rel=1e-5)

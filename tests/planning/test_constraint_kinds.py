@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 from tree_problems import closed_loop, integrator, random_nonlinear
 
-from planners import InfeasibleError, PlanWarning, solve
+from planners import InfeasibleError, PlanWarning, TSAPlanner, rollout, solve
 from tsa_gym import ControlEnv, Problem
 
 pytestmark = pytest.mark.filterwarnings(
@@ -151,3 +151,14 @@ def test_one_sided_bounds_bind_on_their_side_only():
     )
     assert free.controls.min() < -2.5
     assert one_sided.cost == pytest.approx(closed_loop(integrator(control_bounds=(-1, 50))).cost)
+
+
+def test_an_equality_that_is_very_dear_to_meet_is_met_by_the_polish():
+    problem = Problem.linear_quadratic(
+        A=np.diag([-1, -1.01]), B=np.ones(2), Q=1, R=1e-3, initial_state=[1.0, 1.0], dt=0.1,
+        horizon=2, control_bounds=(-1e4, 1e4), terminal_equality=lambda y: y - [0.5, 0],
+    )  # fmt: skip
+    env = ControlEnv(problem)
+    planner = TSAPlanner(env)
+    assert rollout(env, planner).states[-1] == pytest.approx([0.5, 0], abs=1e-4)
+    assert planner.stats.nodes < 2000  # no wider tree had to look for a feasible path

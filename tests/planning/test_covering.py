@@ -200,3 +200,20 @@ def test_a_level_is_drawn_after_an_episode_that_needed_no_tree(name):
     values = planner.plot_level(5).axes[0].collections[0].get_array()
     remaining = planner.value(np.append(episode.states[5], 0.5))
     assert values.min() < remaining < values.max()
+
+
+def test_a_flat_cost_is_searched_until_a_small_target_is_met():
+    angle = np.random.default_rng(0).uniform(0, 6.28)
+    target = 1.2 * np.array([np.cos(angle), np.sin(angle)])
+    problem = Problem(
+        step=lambda y, u, t: y + 0.1 * u, running_cost=lambda y, u, t: np.zeros(len(y)),
+        terminal_cost=lambda y: 1.0 * (np.linalg.norm(y - target, axis=1) > 0.01),
+        initial_state=[0.0, 0.0], control_bounds=([-1, -1], [1, 1]), dt=0.1, horizon=2,
+        autonomous=True,
+    )  # fmt: skip
+    assert closed_loop(problem).cost == 0
+
+
+def test_a_field_whose_polish_is_hard_gets_more_starts():
+    env = gym.make("tsa_gym/KuramotoSivashinsky-v0", initial_spread=0.5)
+    assert closed_loop(env, seed=1).cost < 230  # the best leaf alone leads to 249

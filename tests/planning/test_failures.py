@@ -87,3 +87,14 @@ def test_a_finite_set_can_rely_on_integration_error_too():
     env = ControlEnv(stiff(1), action_levels=7)
     with pytest.warns(PlanWarning, match="Halving"):
         TSAPlanner(env).act(env.reset()[0])
+
+
+def test_small_errors_of_integration_that_add_up_are_warned_of():
+    # Euler's steps each lengthen this circle by half a per cent.
+    problem = Problem.from_ode(
+        f=lambda y, u, t: np.column_stack([y[:, 1], 0.05 * u[:, 0] - y[:, 0]]),
+        running_cost=lambda y, u, t: (y**2).sum(axis=1) + u[:, 0] ** 2, initial_state=[1.0, 0.0],
+        control_bounds=(-1, 1), dt=0.1, horizon=15, scheme="euler", autonomous=True,
+    )  # fmt: skip
+    with pytest.warns(PlanWarning, match="relies on integration error"):
+        stats_of(problem)

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from tree_problems import affine_states, brute_force, closed_loop, integrator, least_squares_form
 
-from planners import ConstraintWarning, InfeasibleError, TSAPlanner, rollout
+from planners import ConstraintWarning, InfeasibleError, MPCPlanner, TSAPlanner, rollout
 from tsa_gym import ControlEnv, Problem
 
 
@@ -95,7 +95,7 @@ def test_states_beside_a_plan_that_rides_the_boundary_stay_inside():
 
 def test_an_infeasible_start_names_the_first_step_that_fails():
     problem = integrator(control_bounds=(-2, -1), constraint=lambda y, t: 0.65 - y)
-    with pytest.raises(InfeasibleError, match="step 4"):
+    with pytest.raises(InfeasibleError, MPCPlanner, match="step 4"):
         closed_loop(problem)
 
 
@@ -131,3 +131,15 @@ def test_entries_that_sit_exactly_on_the_boundary_are_feasible():
     )
     assert episode.violation == 0
     assert episode.controls[0] == pytest.approx(-0.5, abs=1e-3)  # all that the first cell holds
+
+
+def test_a_reduced_models_error_does_not_make_the_boundary_infeasible():
+    x = np.linspace(0, 1, 82)[1:-1]
+    laplacian = (np.eye(80, k=1) + np.eye(80, k=-1) - 2 * np.eye(80)) / x[0] ** 2
+    problem = Problem.linear_quadratic(
+        A=0.002 * laplacian, B=1.0 * (x < 0.1), Q=x[0], R=0.1, initial_state=1.0 * (x < 0.2),
+        dt=0.05, horizon=0.7, control_bounds=(-1, 1), constraint=lambda y, t: -y,
+    )  # fmt: skip
+    episode = closed_loop(problem)
+    assert episode.violation == 0
+    assert episode.cost < 1.001 * rollout(ControlEnv(problem), MPCPlanner(ControlEnv(problem))).cost
