@@ -2,6 +2,9 @@
 
 The search starts from the minimiser of the plan's quadratic, takes the slope of the true step
 there, and compares candidates along the Newton step that this gives.
+
+Unlike `choose`, it needs that quadratic. It moves costs by less than 0.1%, but saved planners must
+take the very actions that they took.
 """
 
 from collections.abc import Callable

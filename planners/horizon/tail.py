@@ -102,6 +102,7 @@ class _Fitted(Wrapped):
     """A model between the members of its finite set, where its functions need not be defined.
 
     The step is affine in the control and the cost a parabola in each input, by least squares.
+    A `Blend` would need an input for each member, and has no curvature for a Riccati map to use.
     """
 
     def __init__(self, model: Model, members: Array, space: ControlSpace) -> None:

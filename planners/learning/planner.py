@@ -15,7 +15,7 @@ from planners.base import Planner
 from planners.estimators.evidence import ModelWarning
 from planners.learning import files
 from planners.learning.experience import Experience
-from planners.learning.policy import Policy
+from planners.learning.policy import LearnedPolicy
 from planners.learning.rounds import Learner
 from planners.learning.spaces import Actions, flattened
 from planners.storage.archive import damaged
@@ -46,7 +46,9 @@ class Learned(Planner):
 
     _tree: ClassVar[Callable[..., Planner]]
 
-    def __init__(self, space: Any, actions: Actions, kept: list[Policy], stats: LearningStats):
+    def __init__(
+        self, space: Any, actions: Actions, kept: list[LearnedPolicy], stats: LearningStats
+    ):
         self._space, self._actions, self._kept, self.stats = space, actions, kept, stats
 
     @classmethod
@@ -123,7 +125,7 @@ class Learned(Planner):
                 "this one's. Make the environment with the same keywords and wrappers."
             )
         try:
-            policies = [Policy(each, actions, cls._tree) for each in found["knowledge"]]
+            policies = [LearnedPolicy(each, actions, cls._tree) for each in found["knowledge"]]
             curve = [(steps, cost) for steps, cost in found["curve"]]
             stats = LearningStats(found["steps"], found["episodes"], found["seconds"], curve)
             planner = cls(space, actions, [policies[i] for i in found["kept"]], stats)

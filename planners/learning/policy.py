@@ -74,7 +74,7 @@ class _Place(NamedTuple):
     expected: Array
 
 
-class Policy:
+class LearnedPolicy:
     """Controls from flat observations. `tree` makes a planner of an environment."""
 
     def __init__(

@@ -10,7 +10,7 @@ from planners.base import Planner
 from planners.core.compiled import planning
 from planners.learning.experience import Experience, Trace
 from planners.learning.exploration import dithered, tracking
-from planners.learning.policy import Knowledge, Policy
+from planners.learning.policy import Knowledge, LearnedPolicy
 from planners.learning.spaces import Clock
 from tsa_gym.arrays import Array
 from tsa_gym.fitting.dynamics import STEPS_PER_INPUT
@@ -33,7 +33,7 @@ class Round(NamedTuple):
 
     steps: int
     cost: float
-    kept: Policy
+    kept: LearnedPolicy
 
 
 class Learner:
@@ -121,7 +121,7 @@ class Learner:
             policy = dithered(guide, size * rng.uniform(0.3, 1.0), experience.actions, rng)
             experience.run(policy, seed, min(self._exploring_steps(), experience.left - until))
 
-    def _tried(self, policy: Policy, seeds: list[int]) -> list[Trace]:
+    def _tried(self, policy: LearnedPolicy, seeds: list[int]) -> list[Trace]:
         """The policy's episodes on these seeds, as many as the steps allow."""
         experience, trials, most = self._experience, [], self._trial_steps(policy.knowledge)
         idle = (experience.actions.low + experience.actions.high) / 2
@@ -148,7 +148,7 @@ class Learner:
                     trials.append(trace)
         return trials
 
-    def _fitted(self) -> Policy:
+    def _fitted(self) -> LearnedPolicy:
         log, clock, n_steps, finished, early = self._experience.task()
         timed = clock is not None and len(log.lengths) >= FOLDS
         with planning():
@@ -157,7 +157,7 @@ class Learner:
             )
         sample = log.applied[np.linspace(0, len(log.applied) - 1, 32).astype(int)]
         knowledge = Knowledge(model, clock, model.basis.encoded(log.states[0][0]), sample)
-        return Policy(knowledge, self._experience.actions, self._tree)
+        return LearnedPolicy(knowledge, self._experience.actions, self._tree)
 
     def _exploring_steps(self) -> int:
         """Where starts differ and time plays no part, short episodes see more of the states."""

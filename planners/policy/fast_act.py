@@ -1,4 +1,7 @@
-"""All of `act` in a few microseconds, for a linear problem's state that is already covered."""
+"""All of `act` in a few microseconds, for a linear problem's state that is already covered.
+
+The general route, through `Pilot`, takes about fifteen times as long.
+"""
 
 import numpy as np
 

@@ -78,9 +78,9 @@ def solve(
         if left < 1e-3 * accuracy and residual < allowed and gap < accuracy * abs(change) + floor:
             return Solution(x, costates, prices[:, :count].copy(), gains, change, gap)
         if iteration == _PATIENCE and left > 0.5 and barrier < _MOST_BARRIER:
-            return solve(
-                program, accuracy, floor, 1e3 * barrier, duals
-            )  # it began too near the walls
+            # It began too near the walls. To go on from there takes a third more iterations on
+            # the spacecraft of the tests, and several times as many along kinks.
+            return solve(program, accuracy, floor, 1e3 * barrier, duals)
     return None
 
 

@@ -21,7 +21,9 @@ from planners.search.trees import EveryPathFailsError, Trees, default_width, gai
 from tsa_gym.arrays import Array
 
 _TAIL_PASSES = 3
-_SHORT = 50  # steps; on a longer horizon a second tree holds each control for several
+# Steps. On a longer horizon a second tree holds each control for several, which gains 5% on
+# `bug_trap` with nine controls.
+_SHORT = 50
 _ROOM = 0.01  # of the cost: this close to the relaxed problem's, a wider tree cannot gain much
 _LEAVES = 8  # compared under a constraint, since rounding can decide their order in the tree
 

@@ -97,6 +97,7 @@ class Trees:
             path = latest()
             moving = before is None or path is None or gains(path, before, _UNSETTLED)
             # The widest tree is grown again, by its own values, for as long as that gains much.
+            # The acrobot of the benchmarks ends 6% higher without that.
             feasible = path is not None and not path.violations.any()
             again = moving and feasible and 0 < done.count(_WIDEST) < _REGROWTHS
             wanted_width = width if again else 4 * width

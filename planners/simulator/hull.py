@@ -14,7 +14,10 @@ _SCOUTS = 8  # one in this many nodes goes on where no reward seen so far could 
 
 
 class Spread:
-    """Coordinates in which the rows seen so far spread equally in all directions."""
+    """Coordinates in which the rows seen so far spread equally in all directions.
+
+    A `Chart` is of one level. With that, a balancing task of the tests earns 30% less.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._columns = np.flatnonzero(layout.numeric)

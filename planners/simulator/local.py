@@ -43,7 +43,11 @@ def polished(
 
 
 def frame_around(model: SimulatorModel, space: ControlSpace, path: Path) -> Frame:
-    """The directions in which nudging the controls moves the relevant real numbers."""
+    """The directions in which nudging the controls moves the relevant real numbers.
+
+    It leaves whole numbers alone, and takes three steps at each level. On a large state,
+    `ScaledModel.around` takes six or more.
+    """
     rng, count = np.random.default_rng(0), 3
     rows, nudged = np.tile(path.states[0], (count, 1)), []
     real = np.zeros(model.layout.size, bool)
