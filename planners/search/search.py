@@ -102,7 +102,7 @@ def _round(
         found = _polish(trees, [*guesses, trees.still], starts, rival)
     else:
         found = _polish(trees, guesses, starts[:1])
-        if found is None or _suspect(trees, found, starts):
+        if found is None or _suspect(found, starts):
             found = better(found, _polish(trees, [trees.still], starts[1:], found))
     if found and trees.scaled.model.is_constrained:
         found = along_facets(trees.scaled, found, trees.deadline)
@@ -146,7 +146,7 @@ def _ending(path: Path) -> float:
     return float(path.discounts[-last:] @ path.costs[-last:])
 
 
-def _suspect(trees: Trees, found: Polished, leaves: list[Path]) -> bool:
+def _suspect(found: Polished, leaves: list[Path]) -> bool:
     """Whether the best leaf's polish was hard, or ends far worse than another."""
     path = found.path
     far_better = _ending(path) - max(0.05 * path.cost_scale, 0.75 * abs(_ending(path)))
