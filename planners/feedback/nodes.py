@@ -133,6 +133,7 @@ def cover(
     branch: Branching,
     width: int,
     guide: Guide | None,
+    ceiling: float,
     rng: np.random.Generator,
 ) -> list[Array]:
     """The states after each step, from among all that the controls and the noise can reach."""
@@ -145,7 +146,7 @@ def cover(
         branch = repeated(branch, lambda nodes: width // (2 * nodes))
     return grow(
         world.model, world.space, world.roots[:width], world.steps, branch, by_distance(gauge),
-        width, guide=guide, disturb=disturb,
+        width, guide=guide, disturb=disturb, ceiling=ceiling,
         hold=len(world.steps) // _LEVELS + 1, keep_trails=True,
     ).states  # fmt: skip
 

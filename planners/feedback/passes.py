@@ -103,16 +103,18 @@ class Passes:
         """One pass. The first covers more, and its followers are drawn towards the path."""
         world, gauge, path = self.world, self.felt.gauge, self.path
         followers = Followers(world, self.feedback, gauge, self.span, self._rng, path.states)
-        guide, covering = None, width // 2
+        guide, covering, ceiling = None, width // 2, path.cost + path.cost_scale
         if before is not None:
+            ceiling = before.trial.charged(before.tree.price).mean() + path.cost_scale / 2
             levels, covering = before.tree.levels, width // 3
             followers.feedback, followers.reference = before.tree.controls, None
 
             def guide(level: int, states: Array) -> Array:
                 return levels[level].surface(levels[level].chart(states))
 
+        ceiling = ceiling if path.costs.min() >= 0 else np.inf  # else a branch may earn it back
         nodes = followers.grow(width * 4 // 5)
-        covered = cover(world, gauge, self.branch, max(covering, 1), guide, self._rng)
+        covered = cover(world, gauge, self.branch, max(covering, 1), guide, ceiling, self._rng)
         nodes = joined(nodes, [covered, self._earlier], width)
         self._earlier = [self._rng.permutation(sites.states)[::2] for sites in nodes[1:]]
         centres = np.array([np.median(sites.taken, axis=0) for sites in nodes[:-1]])

@@ -95,7 +95,7 @@ def test_states_beside_a_plan_that_rides_the_boundary_stay_inside():
 
 def test_an_infeasible_start_names_the_first_step_that_fails():
     problem = integrator(control_bounds=(-2, -1), constraint=lambda y, t: 0.65 - y)
-    with pytest.raises(InfeasibleError, MPCPlanner, match="step 4"):
+    with pytest.raises(InfeasibleError, match="step 4"):
         closed_loop(problem)
 
 
