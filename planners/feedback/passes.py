@@ -8,9 +8,10 @@ import numpy as np
 
 from planners.core.budget import Deadline
 from planners.core.controls import Branching
+from planners.core.model import advance_finite
 from planners.core.path import Feedback, Path
 from planners.feedback.choose import evaluations, tries
-from planners.feedback.nodes import Followers, cover, joined
+from planners.feedback.nodes import Followers, Sites, cover, joined
 from planners.feedback.pricing import Pricing
 from planners.feedback.sweep import sweep
 from planners.feedback.value_tree import Steering, ValueTree
@@ -118,7 +119,7 @@ class Passes:
         nodes = joined(nodes, [covered, self._earlier], width)
         self._earlier = [self._rng.permutation(sites.states)[::2] for sites in nodes[1:]]
         centres = np.array([np.median(sites.taken, axis=0) for sites in nodes[:-1]])
-        steering = Steering(world.space.nearest(centres), self.span, self.span / 8)
+        steering = Steering(world.space.nearest(centres), self.span, self._finest(nodes))
         swept = sweep(world, self.felt, nodes, steering, price, self.interpolation, self.deadline)
         if swept is None:
             return None
@@ -135,6 +136,24 @@ class Passes:
         controls = evaluations(tries(world.space, world.space.rest, span, span / 8, False))
         each = world.roots.shape[1] + 40 + min(self.felt.gauge.shape[1], 14) ** 2
         return 1.5 * width * len(world.steps) * (controls + 32) * each
+
+    def _finest(self, nodes: list[Sites]) -> Array:
+        """For each input, the change that moves a state by a quarter of the episodes' spread."""
+        world, gauge, level = self.world, self.felt.gauge, len(nodes) // 2
+        if world.space.members is not None:
+            return self.span
+        sites, n = nodes[level], world.steps[level - 1]
+        centre, spread = (
+            nodes[level - 1].taken[0],
+            np.linalg.norm((sites.faithful @ gauge).std(axis=0)),
+        )
+        moves = world.space.inward(centre, 0.1 * self.span)
+        controls = world.space.nearest(np.vstack([centre + moves, centre]))
+        after = advance_finite(
+            world.model, np.tile(nodes[level - 1].faithful[0], (len(controls), 1)), controls, n
+        )[0]
+        effects = 10 * np.linalg.norm((after[:-1] - after[-1]) @ gauge, axis=1)
+        return self.span * np.clip(spread / 4 / np.maximum(effects, 1e-300), 1e-4, 1.0)
 
 
 def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:

@@ -25,7 +25,7 @@ class Steering(NamedTuple):
 
     centres: Array  # (H, m)
     span: Array  # (m,): it looks within two of these
-    finest: Array  # (m,): the probes of its last round are at most this far apart
+    finest: Array  # (m,): the change that moves a state by a small part of the nodes' spread
     confined: bool = False  # whether it must stay within the two spans
 
 

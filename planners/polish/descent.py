@@ -202,11 +202,15 @@ class Descent:
 
     def _settle(self) -> None:
         """No step promises more. That is convergence, unless the model or a price is to blame."""
+        assert self.local is not None and self.solution is not None
+        paid = self.local.multipliers(self.solution) > self._prices[0] / 2
         if not self._linear and self._models.stale(self.path):
             self._models.refresh = True
         elif not self.feasible and len(self._prices) > 1:
             self._prices.pop(0)
             self._records = np.full(2, np.inf)
+        elif self.feasible and self._models.margins[paid].any():  # no room, as in an equality
+            self._models.margins[paid] = 0.0
         else:
             self.converged = True
 

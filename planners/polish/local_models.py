@@ -20,8 +20,8 @@ class LocalModels:
 
     def __init__(self, scaled: ScaledModel, constraints: ConstraintRows, path: Path) -> None:
         self._scaled = scaled
-        self._margins = np.full((len(path.states), constraints.count), MARGIN)
-        self._margins[-1, constraints.equality] = 0.0
+        self.margins = np.full((len(path.states), constraints.count), MARGIN)
+        self.margins[-1, constraints.equality] = 0.0
         self.kinks: KinkedCost | None = None  # once the cost is known to have some
         self.age, self.refresh = 0, True  # of the second derivatives
         self._reframe(path)
@@ -56,7 +56,7 @@ class LocalModels:
         self._units[-1] = np.maximum(self._units[-1], lengths[-1])
         units = np.where(self._units > 0, self._units, 1.0)
         margins = (
-            self._margins * lengths * (self.frame.coarseness(path.states) if lengths.size else 1)
+            self.margins * lengths * (self.frame.coarseness(path.states) if lengths.size else 1)
         )
         return LocalModel(
             path=path,
@@ -81,7 +81,7 @@ class LocalModels:
         self.frame, self._framed = self._scaled.around(path), path
         self._floor = 1e-2 * np.linalg.norm(self.frame.directions, axis=1)
         self._sizes = self._scaled.sizes(path.states) + self._floor
-        self._units, self.refresh = np.zeros(self._margins.shape), True
+        self._units, self.refresh = np.zeros(self.margins.shape), True
         self.kinks = self.kinks and self.kinked_cost()
 
     def _moved(self, path: Path, since: Path) -> bool:

@@ -18,6 +18,7 @@ from tsa_gym.arrays import Array
 
 FAR = 1e3  # in the frame: a bound or a constraint further off than this is moved here
 _AT_BOUND = 1e-4  # in the frame: an interior-point method stops just short of a bound
+_STIFFNESS = 1e3  # with which the feedback holds on to a constraint that binds
 
 
 class RowModel(NamedTuple):
@@ -179,19 +180,24 @@ class LocalModel:
         return np.where((errors <= allowed) & np.isfinite(merits), kept, -np.inf)
 
     def quadratic(self, space: ControlSpace, solution: Solution | None) -> Quadratic | None:
-        """The value near the guess, to second order, with the constraints at their multipliers."""
+        """The value near the guess, to second order, with binding constraints kept to."""
         rank, depth, slopes = len(self.slopes.final), len(self.path.controls), self.slopes
         room = space.room(self.path.controls, self.frame.span)
         low, high = (np.where(np.abs(side) < _AT_BOUND, 0.0, side) for side in room)
+        stiffness = np.zeros((2, 1, 1))
         if solution is not None and self.levels.size:
-            forces = self.variation * (self.multipliers(solution)[:, None] @ self.normals)[:, 0]
+            multipliers, normals = self.multipliers(solution), self.normals
+            forces = self.variation * (multipliers[:, None] @ normals)[:, 0]
             slopes = Slopes(
                 slopes.step, slopes.cost + forces[:-1], slopes.final + forces[-1, :rank]
             )
+            binding = normals * (multipliers > -self.levels)[..., None]
+            stiffness = _STIFFNESS * self.variation / depth * binding.transpose(0, 2, 1) @ binding
         for damping in 10.0 ** np.arange(-10, 5, 2):
             for exact in (True, False):
                 running, final = self.hessians(exact)
-                local = LocalProblem(self.path, self.frame, slopes, running, final[:rank, :rank])
+                running, final = running + stiffness[:-1], (final + stiffness[-1])[:rank, :rank]
+                local = LocalProblem(self.path, self.frame, slopes, running, final)
                 found = local.sweep(low, high, damping * self.variation / depth)
                 if found is not None:
                     return found

@@ -162,3 +162,24 @@ def test_an_equality_that_is_very_dear_to_meet_is_met_by_the_polish():
     planner = TSAPlanner(env)
     assert rollout(env, planner).states[-1] == pytest.approx([0.5, 0], abs=1e-4)
     assert planner.stats.nodes < 2000  # no wider tree had to look for a feasible path
+
+
+def test_two_opposite_inequalities_are_met_with_no_margin():
+    problem = Problem(
+        step=lambda y, u, t: y + 0.1 * u, initial_state=[1.0, 1.0], dt=0.1, horizon=2,
+        running_cost=lambda y, u, t: ((y - [1, -2]) ** 2 + 0.1 * u**2).sum(axis=1),
+        constraint=lambda y, t: y - y[:, ::-1], control_bounds=([-3, -3], [3, 3]), autonomous=True,
+    )  # fmt: skip
+    assert closed_loop(problem).violation < 1e-7
+
+
+def test_the_feedback_holds_an_unstable_system_to_its_terminal_equality():
+    problem = Problem.from_ode(
+        f=lambda y, u, t: np.column_stack([y[:, 1], 9 * np.sin(y[:, 0]) + u[:, 0]]),
+        running_cost=lambda y, u, t: u[:, 0] ** 2, terminal_equality=lambda y: y,
+        initial_state=[0.2, 0.0], dt=0.1, horizon=3, control_bounds=(-8, 8), autonomous=True,
+    )  # fmt: skip
+    env = ControlEnv(problem)
+    planner = TSAPlanner(env)
+    assert rollout(env, planner).violation < 1e-7
+    assert planner.stats.plans == 1

@@ -217,3 +217,17 @@ def test_a_flat_cost_is_searched_until_a_small_target_is_met():
 def test_a_field_whose_polish_is_hard_gets_more_starts():
     env = gym.make("tsa_gym/KuramotoSivashinsky-v0", initial_spread=0.5)
     assert closed_loop(env, seed=1).cost < 230  # the best leaf alone leads to 249
+
+
+def test_loose_bounds_do_not_make_the_controls_too_coarse_for_a_faint_noise():
+    def cost(y, u, t):
+        return (y[:, 0] - 2) ** 2 + 1e-3 * u[:, 0] ** 2 + 30 * expit((y[:, 0] - 1) / 0.002)
+
+    problem = integrator(
+        running_cost=cost, terminal_cost=None, initial_state=[0.0], control_bounds=(-200, 200),
+        horizon=2,
+    )  # fmt: skip
+    env = ControlEnv(problem, process_noise=0.02)
+    # Jump to three and a half deviations of the noise from the wall, and stay there.
+    simple = run_batch(env, lambda y, n: (0.978 - y) / 0.1, 60)[0].mean()
+    assert run_batch(env, acting(TSAPlanner(env)), 60)[0].mean() < 1.01 * simple
