@@ -24,8 +24,10 @@ def search_unpolished(trees: Trees, guesses: list[Path], explore: bool) -> Path:
         if width > trees.first_width:
             leaves, routes = trees.cover(width, 1, best(*paths), hold=int(finite))
         else:
-            hold = 1 if finite else max(len(trees.steps) // _LEVELS, 1)
-            leaves, routes = trees.explore(trees.width or _WIDER * width, hold, 1), paths[:1]
+            hold, wide = max(len(trees.steps) // _LEVELS, 1), trees.width or _WIDER * width
+            leaves, routes = trees.explore(wide, hold, 1), paths[:1]
+            if finite and hold > 1:  # no regrowth follows, to switch within an edge
+                leaves = trees.explore(wide, 1, 1) + leaves
         latest = best(*leaves, *routes) if leaves else path
         paths.append(latest if finite or latest.cost == np.inf else regrow(trees, latest))
     return trees.require_finite(best(*paths))
