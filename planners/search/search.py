@@ -163,6 +163,7 @@ def _starts(trees: Trees, leaves: list[Path], count: int) -> list[Path]:
     places = ((places - trees.state) / (trees.scaled.sizes(places[0]) + 1e-300)).reshape(
         len(leaves), -1
     )
+    places = np.tanh(places / 2)  # a path that has run away is no more interesting for its speed
     chosen = list(dict.fromkeys([0, int(np.argmin([_ending(leaf) for leaf in leaves]))]))
     distances = np.min([np.abs(places - places[i]).sum(axis=1) for i in chosen], axis=0)
     while len(chosen) < count and distances.max() > 0:

@@ -36,7 +36,11 @@ def excess(problem, noise, grid, part=None, inward=lambda y: y, episodes=20, **a
 
 @pytest.mark.parametrize(
     ("problem", "best"),
-    [(hard.pendulum((0.86, -0.46)), 121.644), (hard.catalyst_blend(), -10.093344)],
+    [
+        (hard.pendulum((0.86, -0.46)), 121.644),
+        (hard.catalyst_blend(), -10.093344),
+        (hard.acrobot(12, 2), 1.547764),
+    ],
 )
 def test_a_route_that_pays_late_is_found(problem, best):
     assert closed_loop(problem).cost < best + 1e-3 * abs(best)
