@@ -175,7 +175,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (families, widths, named)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
-    parser.add_argument("--first", type=int, default=31000, help="the first seed")
+    parser.add_argument("--first", type=int, default=32000, help="the first seed")
     parser.add_argument("--count", type=int, default=120, help="how many seeds")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

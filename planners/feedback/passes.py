@@ -67,20 +67,22 @@ class Passes:
         that memory allows.
         """
         first, widest = _FIRST_WIDTHS[self.felt.gauge.shape[1] > 1], min(width or _WIDEST, room)
-        nodes, tried, stalls, settled = min(first, widest), list[Candidate](), 0, False
+        nodes, best, tried, stalls = min(first, widest), None, list[Candidate](), 0
+        settled = False
         while len(tried) < _MOST_PASSES:
             self.deadline.report(f"expected values, at width {nodes:,}")
-            before = tried[-1] if tried else None
-            latest = self.run(before, nodes, pricing.price, pricing.episodes(len(tried)))
+            latest = self.run(best, nodes, pricing.price, pricing.episodes(len(tried)))
             if latest is None:
                 self.limit = "time_budget"
                 break
             tried.append(latest)
-            pricing.learn(latest.trial.risk, len(tried))
+            if best is None or not _clearly_worse(latest, best):
+                best = latest
+                pricing.learn(latest.trial.risk, len(tried))
             # The first tree was grown around a plan, so it always gets a second.
             # Each pass takes as long as all before it, so a wide one is asked to gain more.
             enough = min(_SETTLED * max(nodes / 512, 1), DOUBTFUL / 2)
-            settled |= before is not None and _agree(before, latest, enough)
+            settled |= len(tried) > 1 and best is latest and _agree(tried[-2], latest, enough)
             self.limit = ""
             if not settled or nodes < min(width or 0, room):
                 gaining = len(tried) < 4 or latest.regret < 0.7 * tried[-3].regret
@@ -93,10 +95,9 @@ class Passes:
                     continue
             if pricing.found:
                 break
-        if not tried:
-            return None
-        dearest = max(each.tree.price for each in tried)
-        return tried[pricing.cheapest([each.trial for each in tried], dearest)]
+        dearest = max((each.tree.price for each in tried), default=0.0)
+        chosen = pricing.cheapest([each.trial for each in tried], dearest)
+        return best if chosen is None else tried[chosen]
 
     def run(
         self, before: Candidate | None, width: int, price: float, episodes: int
@@ -163,3 +164,9 @@ def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:
     if -change.mean > max(_SETTLED * latest.scale, change.error):  # its episodes are still gaining
         return False
     return latest.regret < enough and abs(new - old) < 2 * enough * latest.scale
+
+
+def _clearly_worse(latest: Candidate, best: Candidate) -> bool:
+    """A later tree is the wider, and was grown in a better place, so it wins a close race."""
+    change = latest.trial.excess(best.trial, latest.tree.price)
+    return change.mean > 2 * change.error + 0.01 * abs(best.trial.charged(best.tree.price).mean())

@@ -57,14 +57,13 @@ class Pricing:
                 self.price if unsafe < self.price < safe else np.sqrt(unsafe * safe) or safe
             )
 
-    def cheapest(self, trials: Sequence[Rollouts], dearest: float) -> int:
+    def cheapest(self, trials: Sequence[Rollouts], dearest: float) -> int | None:
         """Which trial is best, of those that meet the risk or else that chance could make safest.
 
-        The first pass is too rough to count, and with no `risk` the last is the best. `dearest` is
-        the highest price that was tried.
+        The first pass is too rough to count. `dearest` is the highest price that was tried.
         """
         if self.risk is None or len(trials) < 2:
-            return len(trials) - 1
+            return None
         risks = {i: min(trial.risk, 1.0) for i, trial in enumerate(trials) if i}
         least = min(risks.values())
         most, price = self.risk, 0.0

@@ -12,7 +12,7 @@ from paired import acting, blind, run_batch
 from tree_problems import integrator
 
 from planners import ConstraintWarning, MPCPlanner, TSAPlanner, rollout
-from planners.feedback.patches import Patches
+from planners.feedback.patches import Fitter, Patches
 from tsa_gym import ControlEnv
 
 pytestmark = pytest.mark.filterwarnings("error::planners.ConstraintWarning")
@@ -209,6 +209,13 @@ def test_a_tree_that_does_worse_than_the_plan_is_not_used(monkeypatch):
     env = on_off_heat(dt=0.1, process_noise=0.005)
     monkeypatch.setattr(Patches, "__call__", lambda self, points: np.zeros(len(points)))
     assert rollout(env, TSAPlanner(env), 0).cost == rollout(env, blind(env), 0).cost
+
+
+def test_nor_is_a_wider_tree_that_does_worse_than_the_one_before(monkeypatch):
+    (env, _, best), fit = on_the_cliff(), Fitter.__call__
+    # Only the last pass has so many nodes, and its values are turned upside down.
+    monkeypatch.setattr(Fitter, "__call__", lambda self, v: fit(self, -v if len(v) > 300 else v))
+    assert mean_cost(env, TSAPlanner(env, width=512), 60) < 1.1 * best
 
 
 def test_one_tree_covers_random_starts():
