@@ -213,9 +213,12 @@ def test_a_tree_that_does_worse_than_the_plan_is_not_used(monkeypatch):
 
 def test_nor_is_a_wider_tree_that_does_worse_than_the_one_before(monkeypatch):
     (env, _, best), fit = on_the_cliff(), Fitter.__call__
-    # Only the last pass has so many nodes, and its values are turned upside down.
-    monkeypatch.setattr(Fitter, "__call__", lambda self, v: fit(self, -v if len(v) > 300 else v))
-    assert mean_cost(env, TSAPlanner(env, width=512), 60) < 1.1 * best
+    # Only the widest passes have so many nodes, and their values are turned upside down.
+    monkeypatch.setattr(Fitter, "__call__", lambda self, v: fit(self, -v if len(v) > 600 else v))
+    planner = TSAPlanner(env, width=1024)
+    planner.act(env.reset()[0])
+    assert planner.stats.stage == "expected values"
+    assert mean_cost(env, planner, 60) < 1.1 * best
 
 
 def test_one_tree_covers_random_starts():
