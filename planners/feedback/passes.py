@@ -37,6 +37,11 @@ class Candidate(NamedTuple):
     regret: float  # of the policy before it, as a share of `scale`
     scale: float  # of an episode's cost
 
+    @property
+    def cost(self) -> float:
+        """The mean cost with the price of breaches, which is what the tree's values estimate."""
+        return float(self.trial.charged(self.tree.price).mean())
+
 
 @dataclass(eq=False)
 class Passes:
@@ -107,7 +112,7 @@ class Passes:
         followers = Followers(world, self.feedback, gauge, self.span, self._rng, path.states)
         guide, covering, ceiling = None, width // 2, path.cost + path.cost_scale
         if before is not None:
-            ceiling = before.trial.charged(before.tree.price).mean() + path.cost_scale / 2
+            ceiling = before.cost + path.cost_scale / 2
             levels, covering = before.tree.levels, width // 3
             followers.feedback, followers.reference = before.tree.controls, None
 
@@ -169,4 +174,4 @@ def _agree(before: Candidate, latest: Candidate, enough: float) -> bool:
 def _clearly_worse(latest: Candidate, best: Candidate) -> bool:
     """A later tree is the wider, and was grown in a better place, so it wins a close race."""
     change = latest.trial.excess(best.trial, latest.tree.price)
-    return change.mean > 2 * change.error + 0.01 * abs(best.trial.charged(best.tree.price).mean())
+    return change.mean > 2 * change.error + 0.01 * abs(best.cost)

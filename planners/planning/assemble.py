@@ -17,6 +17,7 @@ from tsa_gym.arrays import Array
 _LEAST_RADIUS = 1e-4  # like all distances here, of the state's size
 _POD_SLACK = 0.02
 _SWITCH_SHARE = 0.05
+_NUDGE = 1e-4  # a deviation that is small, yet far above float32's rounding
 _SAMPLED_STEPS = 8
 
 
@@ -96,11 +97,11 @@ def _growth(model: Model, path: Path, frame: Frame) -> float:
     """
     change, since, most = np.random.default_rng(0).normal(size=len(frame.directions)), 1.0, 1.0
     for level, n in enumerate(path.steps):
-        change = _LEAST_RADIUS * unit_rows(change)
+        change = _NUDGE * unit_rows(change)
         beside = path.states[level, None] + change @ frame.directions
         after = model.next_states(beside, path.controls[level, None], n)[0]
         change = (after - path.states[level + 1]) @ frame.coordinates
-        if not (factor := float(np.linalg.norm(change)) / _LEAST_RADIUS) < np.inf:
+        if not (factor := float(np.linalg.norm(change)) / _NUDGE) < np.inf:
             return np.inf
         since = max(since * factor, 1.0)
         most = max(most, since)

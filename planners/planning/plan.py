@@ -8,7 +8,7 @@ import numpy as np
 from planners.core.controls import ControlSpace
 from planners.core.frame import Frame
 from planners.core.model import Model
-from planners.core.path import Path, follow
+from planners.core.path import Path, follow, replayed
 from planners.feedback.minimise import quadratic_minimisers, search_grid, search_smooth
 from planners.feedback.narrow import NarrowTree
 from planners.feedback.value_tree import ValueTree
@@ -136,8 +136,9 @@ class Plan:
 
     def gains(self, states: Array, n: int) -> Array:
         """The plan's linear feedback, however far the states are. Past its end it has none."""
-        quadratic = self.quadratic if n in self.path.steps else None
-        return steering(self.path, quadratic, self.space)(self.reduced(states), n)
+        if self.quadratic is None or n not in self.path.steps:
+            return replayed(self.path)(states, n)
+        return steering(self.path, self.quadratic, self.space)(self.reduced(states), n)
 
     def carry_out(self, model: Model, state: Array, steps: range) -> Path:
         """What its `gains` do on the full model."""
